@@ -1,0 +1,3 @@
+from qmcmd.cli.main import main
+
+main()

@@ -1,0 +1,164 @@
+"""The ASE calculator."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+from ase.calculators import calculator as ase_calculator
+from ase.calculators.calculator import (
+    CalculationFailed,
+    Calculator,
+    PropertyNotImplementedError,
+    all_changes,
+)
+
+from qmcmd.atoms import summary, to_system
+from qmcmd.config import Settings, merge, resolve
+from qmcmd.engine.mpi import MPIRanks, launched_ranks
+from qmcmd.errors import CalculationError, InputError
+from qmcmd.io.folder import RunFolder
+from qmcmd.parallel import Ranks
+from qmcmd.run import Run
+
+# Changing these leaves the trained wave function valid.
+PER_CALCULATION = {"force_error", "charge", "spin", "twist"}
+
+
+class CalculatorInputError(InputError, ase_calculator.InputError):
+    """Caught both as qmcmd's and as ASE's error for bad input."""
+
+
+class QMCCalculator(Calculator):
+    """Energy, forces and stress from neural variational Monte Carlo, in eV and Å.
+
+    One calculation serves all three. A nearby geometry starts warm from the one before.
+
+    Args:
+        directory: a folder for results, trajectory and checkpoints. A later calculator with the
+            same settings continues from it. By default nothing is written.
+        config: a TOML file of settings.
+        quiet: print no progress.
+        settings: the shared options, such as `preset="quick"` or `ranks=2`. A section is a
+            dictionary: `estimators={"control_variates": False}`.
+
+    Attributes:
+        errors: one standard error of `energy`, `forces` and `stress`.
+        force_covariance: the (3 M, 3 M) covariance of the forces' noise, in eV^2 / Å^2.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012
+
+    def __init__(
+        self,
+        *,
+        directory: str | Path | None = None,
+        config: str | Path | None = None,
+        quiet: bool = False,
+        **settings: Any,
+    ) -> None:
+        self.errors: dict[str, Any] = {}
+        self.force_covariance: np.ndarray | None = None
+        self._folder = None if directory is None else RunFolder(Path(directory).absolute())
+        self._config, self._quiet = config, quiet
+        self._run: Run | None = None
+        self._options: dict[str, Any] = {}
+        launched = launched_ranks()
+        self._world = MPIRanks(launched) if launched > 1 else None
+        super().__init__(directory=str(directory or "."), **settings)
+
+    def set(self, **settings: Any) -> dict[str, Any]:
+        """Change settings; None restores one's default."""
+        kept = {name: value for name, value in self._options.items() if settings.get(name, 0) is not None}
+        options = merge(kept, settings)
+        self._settings = self._resolved(options)
+        changed = {n: v for n, v in settings.items() if options.get(n) != self._options.get(n)}
+        self._options = options
+        self.parameters.clear()
+        self.parameters.update(options)
+        if changed:
+            self.reset()
+        if self._run is not None and changed.keys() <= PER_CALCULATION:
+            self._run.settings = self._settings
+        else:
+            self.close()
+        return changed
+
+    def _resolved(self, options: dict[str, Any]) -> Settings:
+        try:
+            settings = resolve(self._config, options)
+            if self._world is None:
+                return settings
+            if settings.ranks not in (1, self._world.size):
+                raise InputError(f"ranks={settings.ranks}, but the script runs on {self._world.size}.")
+            return settings.model_copy(update={"ranks": self._world.size})
+        except InputError as error:
+            raise CalculatorInputError(str(error)) from None
+
+    def reset(self) -> None:
+        """Forget the results. The wave function is kept, and the next samples are new ones."""
+        super().reset()
+        self.errors, self.force_covariance = {}, None
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        subject = self.atoms if atoms is None else atoms
+        if name == "stress" and subject is not None and not subject.pbc.any():
+            raise PropertyNotImplementedError("A molecule has no stress: it has no periodic cell.")
+        return super().get_property(name, atoms, allow_calculation)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        subject = self.atoms if atoms is None else atoms
+        if subject is None:
+            raise CalculatorInputError("The calculator has no atoms.")
+        self.reset()
+        self.atoms = subject = subject.copy()
+        try:
+            system = to_system(subject, self._settings)
+            if self._run is None:
+                self._run = self._open(summary(subject, system))
+            self._run.optimize(subject)
+            frame = self._run.measure(subject)
+            self._run.store(frame)
+        except InputError as error:
+            if self._run is not None and self._settings.ranks > 1:
+                self.close()
+            raise CalculatorInputError(str(error)) from None
+        except BaseException as error:
+            self.close()
+            if isinstance(error, CalculationError):
+                raise CalculationFailed(str(error)) from error
+            raise
+        if self._quiet:
+            for message in frame.warnings:
+                warnings.warn(message, stacklevel=2)
+        self.results, self.errors = frame.results, frame.errors
+        self.force_covariance = frame.force_covariance
+
+    def _open(self, greeting: str) -> Run:
+        ranks = self._world or (Ranks() if self._settings.ranks == 1 else None)
+        if self._folder is not None and (ranks is None or ranks.rank == 0):
+            self._folder.open("calculator", "any", self._settings, [])
+        if ranks is not None:
+            ranks.rest()
+        return Run(self._settings, self._folder, ranks, self._quiet, greeting)
+
+    def close(self) -> None:
+        """End the ranks and release the folder. This also happens when Python exits."""
+        if self._run is not None:
+            run, self._run = self._run, None
+            run.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

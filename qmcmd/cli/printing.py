@@ -1,0 +1,30 @@
+"""Results as tables on standard output."""
+
+from ase.symbols import Symbols
+from rich.console import Console
+from rich.table import Table
+
+from qmcmd.frame import Frame
+from qmcmd.report.page import COLUMNS, table_rows
+from qmcmd.statistics.estimate import Estimate
+
+
+def print_frame(frame: Frame) -> None:
+    found = frame.estimates
+    table = Table("Atom", "Force x (eV/Å)", "y", "z", box=None)
+    for index, (symbol, *force) in enumerate(zip(Symbols(frame.numbers), *found["forces"], strict=True)):
+        table.add_row(f"{index} {symbol}", *(str(Estimate(*pair)) for pair in zip(*force, strict=True)))
+    print(f"Energy    {found['energy']} eV")
+    print(f"Variance  {found['variance']} eV², from {frame.samples} samples")
+    if "stress" in found:
+        stress = " ".join(str(Estimate(*pair)) for pair in zip(*found["stress"], strict=True))
+        print(f"Pressure  {found['pressure']} GPa, of which Pulay {found['pulay_pressure']}")
+        print(f"Stress    {stress} eV/Å³ (xx yy zz yz xz xy)")
+    Console().print(table)
+
+
+def print_frames(frames: list[Frame]) -> None:
+    table = Table(*COLUMNS, box=None)
+    for row in table_rows(frames):
+        table.add_row(*row)
+    Console(width=100).print(table)

@@ -1,0 +1,41 @@
+"""What the integrators share."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.md.md import MolecularDynamics
+
+from qmcmd.errors import InputError
+
+
+class Integrator(MolecularDynamics):
+    """A step in two halves, so that a workflow can compute the forces between them."""
+
+    def __init__(self, atoms: Atoms, timestep: float, friction: float, **options: Any) -> None:
+        if not (timestep > 0 and friction >= 0):
+            raise InputError("The time step must be positive, and the friction not negative.")
+        self.friction = friction
+        super().__init__(atoms, timestep, **options)
+
+    def step(self) -> None:
+        self.begin_step()
+        self.end_step()
+
+    def begin_step(self) -> None:
+        """Use the forces at the current positions, and move the atoms."""
+        raise NotImplementedError
+
+    def end_step(self) -> None:
+        """Use the forces at the new positions."""
+
+    def _drift(self, momenta: np.ndarray) -> None:
+        """Move for one time step. Momenta lose what the constraints take from the move."""
+        start = self.atoms.get_positions()
+        self.atoms.set_positions(start + self.dt * momenta / self.masses)
+        if self.atoms.constraints:
+            momenta = (self.atoms.get_positions() - start) * self.masses / self.dt
+        self.atoms.set_momenta(momenta, apply_constraint=False)
+
+    def todict(self) -> dict[str, Any]:
+        return {**super().todict(), "friction": self.friction}

@@ -1,0 +1,1 @@
+"""One geometry in, one measurement out, on one rank or many."""

@@ -1,0 +1,148 @@
+"""The stateful shell around the physics. Every rank runs the same calls in the same order."""
+
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qmcmd import units
+from qmcmd.config import Settings
+from qmcmd.engine import analysis, measuring, pretraining, snapshot, training, transfer
+from qmcmd.engine import ensemble as ensembles
+from qmcmd.engine.ensemble import Ensemble
+from qmcmd.errors import CalculationError
+from qmcmd.estimators.accumulator import Measurement
+from qmcmd.hamiltonian.system import System
+from qmcmd.io import checkpoint, hdf5
+from qmcmd.parallel import Ranks
+from qmcmd.progress import Event, Report, silent
+from qmcmd.wavefunction.parameters import Layout
+
+SECONDS_BETWEEN_CHECKPOINTS = 30
+
+
+class Engine:
+    """With a `folder`, it saves checkpoints there. Only the first rank reports and writes."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: Path | None = None,
+        ranks: Ranks | None = None,
+        report: Report = silent,
+    ) -> None:
+        self.settings, self.folder, self.ranks = settings, folder, ranks or Ranks()
+        self.report = report if self.ranks.rank == 0 else silent
+        self.ensemble: Ensemble | None = None
+        self.stop_requested = False  # set from another thread or a signal handler
+        self._draws = 0  # random streams handed out
+        self._frames = 0  # that the caller has stored
+
+    def devices(self) -> list[str]:
+        return self.ranks.gather(jax.local_devices()[0].device_kind)
+
+    def restore(self) -> int:
+        """Continue from the folder's checkpoint, and return the number of frames behind it."""
+        assert self.folder is not None
+        tree, warning = checkpoint.load(self.folder)
+        if warning:
+            self._warn(warning)
+        self._draws, self._frames = tree["draws"], tree["frames"]
+        if "ensemble" in tree:
+            random = self.ranks.random(self.settings.seed, self._draws, 0)
+            self.ensemble = snapshot.from_tree(tree["ensemble"], self.settings, self.ranks, random)
+        return self._frames
+
+    def save(self, frames: int | None = None) -> None:
+        self._frames = self._frames if frames is None else frames
+        if self.folder is None:
+            return
+        ensemble = self.ensemble and snapshot.to_tree(self.ensemble, self.ranks)
+        if self.ranks.rank == 0:
+            tree = {"draws": self._draws, "frames": self._frames, "ensemble": ensemble}
+            checkpoint.save(self.folder, tree)
+
+    def optimize(self, system: System) -> dict[str, Any]:
+        """Move to `system` and optimise there. Returns each step's energy and variance."""
+        ensemble = self.ensemble = self._ensemble_for(system)
+        progress, coulomb = ensemble.training, ensemble.coulomb(self.settings)
+        saved, was_finished = time.monotonic(), progress.finished
+        while not progress.finished:
+            training.advance(ensemble, coulomb, self.settings, self.ranks, self._random(), self._warn)
+            if progress.energies:
+                note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
+                self.report(Event(note, "optimising", len(progress.energies), progress.planned))
+            overdue = time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS
+            if self.ranks.broadcast(overdue or self.stop_requested):
+                self.save()
+                saved = time.monotonic()
+                self._stop_if_asked()
+        if not (was_finished or progress.warm):
+            self.save()
+        return {
+            "energies": np.array(progress.energies),
+            "variances": np.array(progress.variances),
+            "rollbacks": progress.rollbacks,
+        }
+
+    def measure(self, force_error: float | None = None) -> Measurement:
+        """At the geometry last optimised; `force_error` is in Ha / bohr."""
+        assert self.ensemble is not None
+        arguments = self.ensemble, self.settings, self.ranks, self._random()
+        return measuring.measure(*arguments, self._report_or_stop, force_error)
+
+    def analyze(self, samples: int) -> dict[str, Any]:
+        assert self.ensemble is not None
+        arguments = self.ensemble, self.settings, self.ranks, self._random()
+        return analysis.compare(*arguments, self._report_or_stop, samples)
+
+    def pretrain(self, systems: list[System], steps: int) -> None:
+        """Train one set of parameters on all the systems, into the folder's model file."""
+        assert self.folder is not None
+        arguments = self.settings, self.ranks, self._report_or_stop
+        pretraining.train(systems, steps, self._start, self.folder, *arguments)
+
+    def close(self) -> None:
+        """An engine in the caller's process holds nothing to release."""
+
+    def _ensemble_for(self, system: System) -> Ensemble:
+        followed = self.ensemble and ensembles.follow(self.ensemble, system, self.settings)
+        return followed or self._start(system, transfer.find_start(system, self.settings))
+
+    def _start(self, system: System, source: hdf5.Tree | None) -> Ensemble:
+        settings, random = self.settings, self._random()
+        if source is not None:
+            network = transfer.network_of(source["model"], settings)
+            settings = settings.model_copy(update={"network": network})
+        if source is not None and "walkers" in source:
+            stored = snapshot.from_tree(source, settings, self.ranks, random)
+            followed = ensembles.follow(stored, system, settings)
+            if followed and stored.model.settings == settings.network:
+                return dataclasses.replace(followed, training=ensembles.first_training(settings))
+        ensemble = ensembles.start(system, settings, self.ranks, random)
+        if source is not None:
+            layout = Layout.of(source["model"]["parameters"])
+            ensemble.model = dataclasses.replace(ensemble.model, layout=layout)
+            ensemble.parameters = layout.pack(source["model"]["parameters"])
+            ensemble.age = source["model"]["age"]
+        for twist in range(len(ensemble.twists)):
+            ensemble.choose_filling(twist, self.ranks)
+        return ensemble
+
+    def _random(self) -> np.random.Generator:
+        self._draws += 1
+        return self.ranks.random(self.settings.seed, self._draws)
+
+    def _warn(self, message: str) -> None:
+        self.report(Event(f"Warning: {message}"))
+
+    def _report_or_stop(self, event: Event) -> None:
+        self.report(event)
+        self._stop_if_asked()
+
+    def _stop_if_asked(self) -> None:
+        if self.ranks.broadcast(self.stop_requested):
+            raise CalculationError("The calculation was stopped.")

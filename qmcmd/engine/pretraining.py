@@ -1,0 +1,63 @@
+"""One set of parameters trained on many cells, geometries and twists."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from qmcmd import units
+from qmcmd.config import Settings
+from qmcmd.engine import snapshot, training, transfer
+from qmcmd.engine.ensemble import Ensemble, Training
+from qmcmd.errors import CalculationError
+from qmcmd.hamiltonian.system import System
+from qmcmd.io import hdf5
+from qmcmd.parallel import Ranks
+from qmcmd.progress import Event, Report
+
+SYSTEMS_PER_STEP = 4
+SAVE_EVERY = 20
+
+
+def train(
+    systems: list[System],
+    steps: int,
+    start: Callable[[System, hdf5.Tree | None], Ensemble],
+    folder: Path,
+    settings: Settings,
+    ranks: Ranks,
+    report: Report,
+) -> None:
+    """Minimise the mean energy; each step takes a batch from each of a few systems, in turn.
+
+    A folder that holds a model continues from it, with new walkers.
+    """
+    path = folder / transfer.MODEL_FILE
+    source = hdf5.read(path, "model") if path.exists() else transfer.find_start(systems[0], settings)
+    done = source["steps"] if source is not None and path.exists() else 0
+    if done >= steps:
+        return
+    members = [start(system, source and {"model": source["model"]}) for system in systems]
+    coulombs = [member.coulomb(settings) for member in members]
+    # The shared parameters, curvature and average live in a copy of the first member.
+    shared = dataclasses.replace(members[0], training=Training(steps))
+    per_step = min(SYSTEMS_PER_STEP, len(members))
+    for step in range(done, steps):
+        random, batches = ranks.random(settings.seed, 0, step), []
+        indices = (np.arange(per_step) + step * per_step) % len(members)
+        for index in indices:
+            member = members[index]
+            member.parameters = shared.parameters
+            batches.append(training.sample_gradient(member, coulombs[index], settings, ranks, random))
+            member.training.energies.append(batches[-1].energy)
+        batch = training.combine(batches, np.ones(per_step))
+        if not np.isfinite(batch.gradient).all():
+            raise CalculationError(f"The training met a NaN at step {step + 1}.")
+        training.descend(shared, batch, settings, ranks)
+        electrons = np.mean([systems[index].electrons for index in indices])
+        note = f"variance {batch.variance / electrons * units.ENERGY**2:.2f} eV² per electron"
+        if ranks.rank == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == steps):
+            frozen = dataclasses.replace(shared, parameters=np.asarray(shared.training.average))
+            hdf5.write(path, "model", {"model": snapshot.model_tree(frozen), "steps": step + 1})
+        report(Event(note, "training", step + 1, steps))

@@ -1,0 +1,84 @@
+"""`measure`: the estimators on a wave function that the user writes."""
+
+import dataclasses
+import math
+import warnings
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from qmcmd.config import validated
+from qmcmd.engine.sampler import NOT_EQUILIBRATED, Recorder, samples as draw
+from qmcmd.errors import InputError
+from qmcmd.estimators.accumulator import Measurement
+from qmcmd.estimators.local import Observer
+from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.hamiltonian.cell import reduction
+from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.hamiltonian.system import System
+from qmcmd.parallel import Ranks
+from qmcmd.sampling import walkers
+from qmcmd.sampling.chain import Chain
+from qmcmd.sampling.settings import SamplingSettings
+from qmcmd.types import Geometry, State
+from qmcmd.wavefunction.user import LogPsi, UserWaveFunction
+
+
+def measure(
+    log_psi: LogPsi, system: System, samples: int = 100_000, seed: int = 0, **estimators: Any
+) -> Measurement:
+    """Energy, forces and stress of any wave function, in atomic units.
+
+    Args:
+        log_psi: a JAX function of electrons (N, 3) with up spins first, nuclei (M, 3) and the cell
+            (3, 3) or None. It returns log Psi, complex where Psi changes sign or has a phase. It
+            must carry the system's twist itself.
+        system: the nuclei, cell and spins.
+        samples: rounded up to a whole number for each walker.
+        seed: the same seed gives the same numbers.
+        estimators: any key of the `[estimators]` settings, such as `hellmann_feynman="ibp1"`.
+    """
+    settings = validated(EstimatorSettings, estimators)
+    for name, value, least in (("samples", samples, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    cell, trial = system.cell, UserWaveFunction(log_psi)
+    if cell is not None:
+        transform = reduction(cell)
+        cell = transform @ cell
+        trial = UserWaveFunction(log_psi, tuple(map(tuple, np.linalg.inv(transform).round())))
+    geometry = Geometry(system.positions, cell, np.stack([system.twist] * 2))
+
+    ranks, sampling = Ranks(), SamplingSettings(walkers=512 if samples >= 8192 else 64)
+    random = ranks.random(seed)
+    start = walkers.place(system, sampling.walkers, random)
+    _check_shape(trial, start[0], geometry)
+    chain = Chain(trial, State(), geometry, start, walkers.first_step(system), sampling, random)
+    if not np.isfinite(chain.point.log_density).all():
+        raise InputError(
+            "log_psi is NaN or infinite for electrons near the nuclei. Where Psi can be negative, "
+            "take the logarithm of a complex number."
+        )
+    # Twice, because nothing is known about how far this wave function is from the first guess.
+    equilibrated = [chain.equilibrate(ranks) for _ in range(2)][-1]
+
+    coulomb = Coulomb.plan(system.numbers, cell, sampling.ewald_tolerance)
+    forms = (settings.hellmann_feynman,)
+    observer = Observer(trial, coulomb, system.spins[0], forms, settings.control_variates)
+    recorder = Recorder(system, settings, ranks, np.ones(1), translation_invariant=False)
+    for sample in draw(chain, observer, (), math.ceil(samples / sampling.walkers)):
+        recorder.add(sample)
+    result = recorder.result()
+    if not equilibrated:
+        result = dataclasses.replace(result, warnings=(NOT_EQUILIBRATED, *result.warnings))
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def _check_shape(trial: UserWaveFunction, electrons: np.ndarray, geometry: Geometry) -> None:
+    shape = jax.eval_shape(trial.log_psi, State(), electrons, geometry).shape
+    if shape:
+        raise InputError(f"log_psi must return one number, not an array of shape {shape}.")

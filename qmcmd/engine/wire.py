@@ -1,0 +1,22 @@
+"""Messages between a driver and the first rank.
+
+They travel on the launcher's standard input and output, which are pipes private to the two
+processes. There is no socket on which anyone else could send one, so pickle is safe here.
+"""
+
+import base64
+import pickle
+from typing import IO, Any
+
+MARK = b"qmcmd-message:"
+
+
+def send(pipe: IO[bytes], *message: Any) -> None:
+    pipe.write(MARK + base64.b64encode(pickle.dumps(message)) + b"\n")
+    pipe.flush()
+
+
+def parse(line: bytes) -> Any:
+    """The message in a whole line, or None for other output, such as the launcher's own."""
+    _, mark, payload = line.partition(MARK)
+    return pickle.loads(base64.b64decode(payload)) if mark and line.endswith(b"\n") else None

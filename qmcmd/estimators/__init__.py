@@ -1,0 +1,1 @@
+"""Estimators of forces, stress and structure, for any wave function or density."""

@@ -1,0 +1,88 @@
+"""Cross-fitted control variates.
+
+Coefficients are fitted by least squares on the even walkers and applied to the odd ones, and the
+other way round. They are then independent of the terms that they multiply, and add no bias.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcmd.estimators.stein_fields import Controls
+from qmcmd.parallel import Ranks
+
+ISOTROPIC = np.array([1.0, 1, 1, 0, 0, 0])
+CAUTION = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
+RIDGE = 1e-6  # relative; just above the rounding of the float32 terms
+
+
+class Group(NamedTuple):
+    """Components of dE/dp that share their coefficients."""
+
+    field: str  # in Controls
+    rows: np.ndarray | slice  # of that field
+    projection: np.ndarray  # (rows, p): what the rows estimate
+    embedding: np.ndarray  # (rows, p): where their correction goes
+
+    def terms(self, controls: Controls) -> np.ndarray:
+        return getattr(controls, self.field)[:, self.rows]
+
+
+def _groups(numbers: tuple[int, ...], periodic: bool) -> list[Group]:
+    identity = np.eye(3 * len(numbers) + 6 * periodic)
+    groups = []
+    for element in sorted(set(numbers)):
+        rows = np.flatnonzero(np.repeat(numbers, 3) == element)
+        groups.append(Group("forces", rows, identity[rows], identity[rows]))
+    if periodic:
+        strains = identity[-6:]
+        trace = (ISOTROPIC @ strains)[None]
+        groups.append(Group("pressure", slice(None), trace / 3, trace))
+        groups.append(Group("shear", slice(None), strains - ISOTROPIC[:, None] * trace / 3, strains))
+    return groups
+
+
+class Regression:
+    """Running normal equations for several targets, such as the total and its operator part."""
+
+    def __init__(self, numbers: tuple[int, ...], periodic: bool) -> None:
+        self._groups = _groups(numbers, periodic)
+        self._sums: list[np.ndarray | float] = [0.0] * len(self._groups)
+
+    def add(self, controls: Controls, targets: np.ndarray) -> None:
+        """`targets` (targets, W, p) must be centred, at least roughly."""
+        for index, group in enumerate(self._groups):
+            values = np.moveaxis(targets @ group.projection.T, 0, -1)
+            table = np.concatenate([group.terms(controls), values, np.ones_like(values[..., :1])], -1)
+            folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
+            self._sums[index] = self._sums[index] + np.stack([rows.T @ rows for rows in folds])
+
+    def fit(self, ranks: Ranks, targets: int) -> list[np.ndarray]:
+        """For each group, coefficients (2, features, targets) to apply to even and odd walkers."""
+        return [
+            np.stack([_fit(sums, targets) for sums in ranks.sum(local)[::-1]])
+            for local in self._sums
+        ]
+
+    def correction(self, controls: Controls, coefficients: list[np.ndarray]) -> np.ndarray:
+        """What to subtract (targets, W, p), given the terms of W walkers."""
+        total = np.zeros(())
+        for group, fitted in zip(self._groups, coefficients, strict=True):
+            terms = group.terms(controls)
+            values = terms @ fitted[np.arange(len(terms)) % 2]
+            total = total + np.moveaxis(values, -1, 0) @ group.embedding
+        return total
+
+
+def _fit(sums: np.ndarray, targets: int) -> np.ndarray:
+    """Least squares, scaled toward zero as the explained variance nears what noise would explain."""
+    count, features = sums[-1, -1], len(sums) - targets - 1
+    if count < 2 * CAUTION * features:
+        return np.zeros((features, targets))
+    gram, cross = sums[:features, :features], sums[:features, features:-1]
+    scale = np.sqrt(np.diag(gram)) + 1e-30
+    normalised = gram / np.outer(scale, scale) + RIDGE * np.eye(features)
+    coefficients = np.linalg.solve(normalised, cross / scale[:, None]) / scale[:, None]
+    explained = np.sum(coefficients * cross, axis=0) + 1e-300
+    residual = np.diag(sums)[features:-1] - explained
+    return coefficients * np.clip(1 - CAUTION * features / count * residual / explained, 0, 1)

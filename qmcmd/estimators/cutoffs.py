@@ -1,0 +1,64 @@
+"""Cutoffs that switch the Pulay term off near nodes, and the choice of their width epsilon."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from qmcmd.estimators.settings import Cutoff
+from qmcmd.statistics.estimate import Estimate
+
+AUTOMATIC_FRACTION = 0.2  # of the median node distance
+SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+
+
+@cache
+def smooth_polynomial(moments: int) -> Polynomial:
+    """chi(t) of degree moments + 3, with chi(0) = chi'(0) = chi'(1) = 0, chi(1) = 1 and
+
+    integral from 0 to 1 of (chi - 1) t^n = 0,    n = 1 .. moments.
+    """
+    powers, orders = np.arange(2, moments + 4), np.arange(1, moments + 1)
+    matrix = np.vstack([np.ones(len(powers)), powers, 1 / (powers + orders[:, None] + 1)])
+    return Polynomial([0, 0, *np.linalg.solve(matrix, [1, 0, *(1 / (orders + 1))])])
+
+
+def cutoff_factor(
+    kind: Cutoff, current: np.ndarray, proposed: np.ndarray, epsilon: float, moments: int = 1
+) -> np.ndarray:
+    """The factor on a move's Pulay term, from the node distances 1 / |grad log Psi| at its ends."""
+    match kind:
+        case "none":
+            return np.ones_like(current)
+        case "one_point":
+            return 1.0 * (current >= epsilon)
+        case "two_point":
+            return 1.0 * (np.maximum(current, proposed) >= epsilon)
+        case "smooth":
+            inside = smooth_polynomial(moments)(np.minimum(current / epsilon, 1))
+            return np.where(current < epsilon, inside, 1)
+
+
+def bias_order(kind: Cutoff, moments: int) -> int:
+    """The power of epsilon with which the bias starts, under the acceptance trick."""
+    return moments + 2 if kind == "smooth" else 2
+
+
+def choose_epsilon(scan: list[Estimate]) -> int:
+    """The paper's rule: the last of a rising scan before the mean leaves the first by its error.
+
+    The estimates must come from the same samples. Arrays are compared by root mean square.
+    """
+    for index, estimate in enumerate(scan):
+        if np.sum((estimate.mean - scan[0].mean) ** 2) > np.sum(estimate.error**2):
+            return index - 1
+    return len(scan) - 1
+
+
+def extrapolate(epsilons: np.ndarray, values: np.ndarray, order: int) -> Estimate:
+    """Fit a + b epsilon^order to independent values (W, epsilons), and return a.
+
+    Each walker is extrapolated by itself, so the error knows that the scan shares its samples.
+    """
+    design = np.column_stack([np.ones(len(epsilons)), (epsilons / epsilons.max()) ** order])
+    return Estimate.of(values @ np.linalg.pinv(design)[0])

@@ -1,0 +1,27 @@
+"""The choice of estimators."""
+
+from typing import Literal
+
+from pydantic import Field, PositiveFloat
+
+from qmcmd.section import Section
+
+HellmannFeynman = Literal["bare", "ibp1", "ibp2", "qian"]
+Cutoff = Literal["none", "one_point", "two_point", "smooth"]
+
+
+class EstimatorSettings(Section):
+    hellmann_feynman: HellmannFeynman = "ibp2"
+    """The form of the short-range electron-nucleus force."""
+    pulay: Literal["default", "covariance"] = "covariance"
+    """`covariance` centres d log Psi / dp; `default` does not, and keeps the 3N/2 term."""
+    acceptance_trick: bool = True
+    """Weigh the current and the proposed point by the probability of acceptance."""
+    cutoff: Cutoff = "smooth"
+    """How the Pulay term is switched off within `epsilon` of a node."""
+    moments: int = Field(1, ge=0, le=8)
+    """Bias moments that the smooth cutoff cancels; the bias is of order epsilon^(moments + 2)."""
+    epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
+    """In bohr. `auto` is a fifth of the median node distance; `scan` applies the paper's rule."""
+    control_variates: bool = True
+    """Subtract cross-fitted terms of zero mean."""

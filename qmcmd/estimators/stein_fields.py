@@ -1,0 +1,108 @@
+"""Terms of zero mean, div A + 2 A . q, for vector fields A built on particle pairs.
+
+With x the pair vector, r its length, u its direction and a_n(r) a family of radial functions:
+
+    force along alpha    a e_alpha             a u u_alpha          around the nucleus
+    pressure             a u                                        on every kind of pair
+    shear alpha beta     a e_alpha u_beta      a u u_alpha u_beta   symmetric and traceless
+
+Single precision is enough, since the mean is zero to rounding for any a_n.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.hamiltonian.coulomb import Potential
+from qmcmd.hamiltonian.periodic import Pairs, dot
+from qmcmd.types import Array, with_precision
+from qmcmd.wavefunction.response import VOIGT
+
+RADIAL_FUNCTIONS = 7
+
+
+class Controls(NamedTuple):
+    """Shapes are (components, features); the components of one array share their coefficients."""
+
+    forces: Array  # (3 M, features)
+    pressure: Array | None  # (1, features)
+    shear: Array | None  # (6, features)
+
+
+class Radial(NamedTuple):
+    """Radial functions (n, K, S, N) on pairs, with the pairs' directions (3, K, S, N)."""
+
+    value: Array
+    slope: Array
+    over_r: Array
+    direction: Array
+
+
+def _radial(pairs: Pairs, reach: Array | None, count: int = RADIAL_FUNCTIONS) -> Radial:
+    """Chebyshev polynomials that vanish with their slope at `reach`, or at infinity."""
+
+    def family(r: Array) -> Array:
+        t = r / (r + 1) if reach is None else jnp.minimum(r / reach, 1)
+        terms = [jnp.ones_like(t), 2 * t - 1]
+        while len(terms) < count:
+            terms.append((4 * t - 2) * terms[-1] - terms[-2])
+        return jnp.stack(terms[:count]) * (1 - t) ** (0 if reach is None else 2)
+
+    r = jnp.sqrt(pairs.squares)
+    value, slope = jax.jvp(family, (r,), (jnp.ones_like(r),))
+    return Radial(value, slope, value / r, pairs.vectors / r)
+
+
+def _force_terms(radial: Radial, q: Array) -> Array:
+    """(M, 3, 2 n)."""
+    a, slope, over_r, u = radial
+
+    def pooled(functions: Array, vectors: Array) -> Array:
+        return jnp.einsum("nkmi,akmi->man", functions, jnp.broadcast_to(vectors, u.shape))
+
+    along = pooled(slope, u)
+    outward = along + 2 * pooled(over_r, u) + 2 * pooled(a, u * dot(u, q))
+    return jnp.concatenate([along + 2 * pooled(a, q), outward], axis=-1)
+
+
+def _strain_terms(radial: Radial, q: Array, kinds: np.ndarray) -> tuple[Array, Array]:
+    """Pressure (1, kinds x n) and shear (6, kinds x 2 n) terms; `kinds` are masks (kinds, S, N)."""
+    a, slope, over_r, u = radial
+    radial_drift = dot(u, q)
+
+    def traceless(first: Array, second: Array, trace: Array) -> list[Array]:
+        return [
+            (first[i] * second[j] + first[j] * second[i]) / 2 - (i == j) * trace / 3
+            for i, j in VOIGT
+        ]
+
+    def pooled(functions: Array, factors: list[Array]) -> Array:
+        masked = jnp.stack(factors)[:, None] * kinds[:, None]
+        return jnp.einsum("nksi,ctksi->ctn", functions, masked).reshape(len(factors), -1)
+
+    shape = traceless(u, u, dot(u, u))
+    outward = pooled(slope + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
+    sideways = pooled(slope - over_r, shape) + 2 * pooled(a, traceless(q, u, radial_drift))
+    return outward[:1], jnp.concatenate([outward[1:], sideways], axis=-1)
+
+
+def controls(potential: Potential, drift: Array, numbers: tuple[int, ...], up: int) -> Controls:
+    """The terms of one walker, from its Coulomb pairs and drift q (N, 3)."""
+    to_nuclei, between, reach, q = with_precision(
+        (potential.nucleus_pairs, potential.electron_pairs, potential.reach, drift), "float32"
+    )
+    q = q.T[:, None, None]
+    around_nuclei = _radial(to_nuclei, reach)
+    forces = _force_terms(around_nuclei, q).reshape(3 * len(numbers), -1)
+    if reach is None:
+        return Controls(forces, None, None)
+    is_up = np.arange(len(drift)) < up
+    same = is_up[:, None] == is_up
+    elements = np.equal.outer(np.unique(numbers), numbers)[..., None]
+    parts = (
+        _strain_terms(around_nuclei, q, elements),
+        _strain_terms(_radial(between, reach), q, np.stack([same, ~same])),
+    )
+    return Controls(forces, *(jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))

@@ -1,0 +1,152 @@
+"""One geometry with its results, in ASE's units: eV, Å, and GPa for the pressure."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from qmcmd import units
+from qmcmd.estimators.accumulator import Measurement
+from qmcmd.io.hdf5 import Tree
+from qmcmd.statistics.estimate import Estimate
+
+FACTORS = {
+    "energy": units.ENERGY,
+    "forces": units.FORCE,
+    "stress": units.STRESS,
+    "pressure": units.PRESSURE,
+    "pulay_pressure": units.PRESSURE,
+    "variance": units.ENERGY**2,
+}
+ASE_PROPERTIES = "energy", "forces", "stress"
+
+
+class FrameCalculator(SinglePointCalculator):
+    """Stored results, with the `errors` and `force_covariance` of a `QMCCalculator`."""
+
+    def __init__(self, atoms: Atoms, frame: "Frame") -> None:
+        super().__init__(atoms, **frame.results)
+        self.errors, self.force_covariance = frame.errors, frame.force_covariance
+
+
+@dataclass(frozen=True)
+class Frame:
+    numbers: np.ndarray
+    positions: np.ndarray
+    masses: np.ndarray
+    momenta: np.ndarray
+    cell: np.ndarray | None = None
+    estimates: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # keys of FACTORS
+    force_covariance: np.ndarray | None = None
+    samples: int = 0
+    optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
+    warnings: tuple[str, ...] = ()
+    failure: str | None = None  # why there are no estimates
+
+    @classmethod
+    def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
+        cell = atoms.cell.array.copy() if atoms.pbc.any() else None
+        arrays = atoms.get_atomic_numbers(), atoms.get_positions(), atoms.get_masses()
+        return cls(*arrays, atoms.get_momenta(), cell, **fields)
+
+    @classmethod
+    def measured(cls, atoms: Atoms, result: Measurement, optimization: Tree) -> "Frame":
+        warnings = result.warnings
+        if rollbacks := optimization["rollbacks"]:
+            warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
+        return cls.of(
+            atoms,
+            estimates={
+                name: estimate.scaled(factor)
+                for name, factor in FACTORS.items()
+                if (estimate := getattr(result, name)) is not None
+            },
+            force_covariance=result.force_covariance * units.FORCE**2,
+            samples=result.samples,
+            optimization={
+                "energies": optimization["energies"] * units.ENERGY,
+                "variances": optimization["variances"] * units.ENERGY**2,
+            },
+            warnings=warnings,
+        )
+
+    @property
+    def optimization_steps(self) -> int:
+        return len(self.optimization.get("energies", ()))
+
+    @property
+    def results(self) -> dict[str, Any]:
+        results = self._part("mean")
+        return results | {"free_energy": results["energy"]}
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        return self._part("error")
+
+    def _part(self, part: str) -> dict[str, Any]:
+        values = {n: getattr(e, part) for n, e in self.estimates.items() if n in ASE_PROPERTIES}
+        return {n: np.array(value) if np.ndim(value) else float(value) for n, value in values.items()}
+
+    def load_into(self, atoms: Atoms) -> None:
+        """Put `atoms`, which keep their constraints, where this frame was."""
+        if self.cell is not None:
+            atoms.set_cell(self.cell, apply_constraint=False)
+        atoms.set_positions(self.positions, apply_constraint=False)
+        atoms.set_momenta(self.momenta, apply_constraint=False)
+        atoms.calc = FrameCalculator(atoms, self)
+
+    def to_atoms(self) -> Atoms:
+        """With the results on a calculator, and the errors in `info` and `arrays`."""
+        atoms = Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
+        if not np.array_equal(self.masses, atoms.get_masses()):
+            atoms.set_masses(self.masses)
+        self.load_into(atoms)
+        for name, (mean, error) in self.estimates.items():
+            (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error
+            if name not in ASE_PROPERTIES:
+                atoms.info[name] = mean
+        atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
+        return atoms
+
+    def to_json(self) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        for name in FACTORS:
+            mean, error = self.estimates.get(name, (None, None))
+            record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
+        return record | {
+            "samples": self.samples,
+            "optimization_steps": self.optimization_steps,
+            "positions": self.positions.tolist(),
+            "cell": None if self.cell is None else self.cell.tolist(),
+            "warnings": list(self.warnings),
+            "failure": self.failure,
+        }
+
+    def to_tree(self) -> Tree:
+        tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        for name, (mean, error) in tree.pop("estimates").items():
+            tree |= {name: mean, f"{name}_error": error}
+        return tree | {"warnings": "\n".join(self.warnings) or None}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Frame":
+        fields = dict(tree)
+        fields["estimates"] = {
+            name: Estimate(fields.pop(name), fields.pop(f"{name}_error"))
+            for name in FACTORS
+            if name in tree
+        }
+        return cls(**fields | {"warnings": tuple(tree.get("warnings", "").splitlines())})
+
+    def __str__(self) -> str:
+        if self.failure is not None:
+            return f"failed: {self.failure}"
+        mean, error = self.estimates["forces"]
+        rms = Estimate(np.sqrt(np.mean(mean**2)), np.sqrt(np.mean(error**2)))
+        parts = [f"energy {self.estimates['energy']} eV", f"rms force {rms} eV/Å"]
+        if "pressure" in self.estimates:
+            parts.append(f"pressure {self.estimates['pressure']} GPa")
+        return ", ".join(parts)

@@ -1,0 +1,1 @@
+"""The system, its cell and its Coulomb interaction."""

@@ -1,0 +1,135 @@
+"""The Coulomb energy of electrons and nuclei, and its explicit derivatives.
+
+In a periodic cell it is the Ewald sum, with a neutralising background:
+
+    V = sum_{i<j, T} q_i q_j erfc(kappa r) / r
+        + (2 pi / volume) sum_G exp(-G^2 / 4 kappa^2) |rho_G|^2 / G^2
+        - kappa / sqrt(pi) sum q_i^2 - pi Q^2 / (2 volume kappa^2)
+
+A molecule is the case kappa = 0, with one image and no G.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+
+from qmcmd.hamiltonian import cell as lattice
+from qmcmd.hamiltonian.cell import Triple
+from qmcmd.hamiltonian.periodic import (
+    Pairs,
+    cell_inverse,
+    cell_volume,
+    pairs,
+    plane_waves,
+    wave_vectors,
+)
+from qmcmd.types import AnyArray, Array, Geometry
+
+PAIR_COST = 6  # the time of one real-space term, in units of one particle's plane wave
+STRAIN_MARGIN = 1.05  # extra wave vectors, so that a slightly strained cell needs no new plan
+
+
+class Potential(NamedTuple):
+    energy: Array
+    virial: Array  # (3, 3): dV / d(strain)
+    smooth_forces: Array  # (M, 3): all but the short-range pull of the electrons
+    electron_pairs: Pairs
+    nucleus_pairs: Pairs  # electron minus nucleus
+    kappa: Array | None  # None in a molecule
+    reach: Array | None  # the pairs hold every image within this distance
+
+
+def screened(squares: Array, kappa: Array | None) -> tuple[Array, Array, Array]:
+    """1 / r, erfc(kappa r) / r and kappa exp(-kappa^2 r^2) / sqrt(pi)."""
+    inverse = 1 / jnp.sqrt(squares)
+    if kappa is None:
+        return inverse, inverse, jnp.zeros_like(inverse)
+    gaussian = kappa / math.sqrt(math.pi) * jnp.exp(-(kappa**2) * squares)
+    return inverse, erfc(kappa * squares * inverse) * inverse, gaussian
+
+
+@dataclass(frozen=True)
+class Coulomb:
+    """Which images and wave vectors are summed. Both sums end where exp(-decay^2) is reached."""
+
+    numbers: tuple[int, ...]
+    images: Triple = (1, 1, 1)
+    miller: tuple[Triple, ...] = ()
+    decay: float = 0.0
+
+    @classmethod
+    def plan(cls, numbers: tuple[int, ...], cell: np.ndarray | None, tolerance: float) -> "Coulomb":
+        """The cheapest split with an error below `tolerance` Ha per electron, in a reduced cell."""
+        if cell is None:
+            return cls(numbers)
+        decay = math.sqrt(-math.log(tolerance / max(numbers)))
+        widths = lattice.widths(cell)
+
+        def cost(reach: float) -> float:
+            waves = lattice.volume(cell) * (2 * decay**2 / reach) ** 3 / (12 * np.pi**2)
+            images = math.prod(lattice.image_counts(cell, reach))
+            return waves + PAIR_COST * images * (sum(numbers) + len(numbers))
+
+        reach = min(np.outer(widths / 2, np.arange(1, 25)).ravel(), key=cost)
+        miller = lattice.half_sphere(cell, STRAIN_MARGIN * 2 * decay**2 / reach)
+        return cls(numbers, lattice.image_counts(cell, reach), miller, decay)
+
+    def covers(self, cell: np.ndarray | None) -> bool:
+        """Whether the tolerance still holds in a cell that has changed."""
+        if cell is None:
+            return True
+        reach = np.min(np.array(self.images) * lattice.widths(cell)) / 2
+        return set(lattice.half_sphere(cell, 2 * self.decay**2 / reach)) <= set(self.miller)
+
+    def evaluate(self, electrons: Array, geometry: Geometry) -> Potential:
+        """For electrons (N, 3). The compiler drops whatever the caller does not use."""
+        nuclei, cell = geometry.nuclei, geometry.cell
+        charges = np.array(self.numbers, float)
+        kappa = reach = None
+        if cell is not None:
+            reach = jnp.min(np.array(self.images) / jnp.linalg.norm(cell_inverse(cell), axis=0)) / 2
+            kappa = self.decay / reach
+        between_electrons = pairs(electrons, None, cell, self.images)
+        to_nuclei = pairs(electrons, nuclei, cell, self.images)
+        ee = _real_space(between_electrons, np.array(0.5), kappa)
+        en = _real_space(to_nuclei, -charges[:, None], kappa)
+        nn = _real_space(pairs(nuclei, None, cell, self.images), np.outer(charges, charges / 2), kappa)
+        energy, virial, forces = ee[0] + en[0] + nn[0], ee[1] + en[1] + nn[1], 2 * nn[2]
+        if kappa is not None:
+            long = self._reciprocal_space(electrons, geometry, kappa)
+            energy, virial, forces = energy + long[0], virial + long[1], forces + long[2]
+        return Potential(energy, virial, forces, between_electrons, to_nuclei, kappa, reach)
+
+    def _reciprocal_space(
+        self, electrons: Array, geometry: Geometry, kappa: Array
+    ) -> tuple[Array, Array, Array]:
+        charges, volume = np.array(self.numbers, float), cell_volume(geometry.cell)
+        g = wave_vectors(self.miller, geometry.cell)
+        squares = jnp.sum(g**2, axis=0)
+        weights = 4 * np.pi / volume * jnp.exp(-squares / (4 * kappa**2)) / squares
+        cos, sin = (charges[:, None] * part for part in plane_waves(geometry.nuclei, g))
+        # Added electron by electron, since XLA does not vectorise a sum over a leading axis.
+        real, imaginary = cos.sum(0), sin.sum(0)
+        for cos_i, sin_i in zip(*plane_waves(electrons, g), strict=True):
+            real, imaginary = real - cos_i, imaginary - sin_i
+
+        terms = weights * (real**2 + imaginary**2)
+        background = -np.pi * (charges.sum() - len(electrons)) ** 2 / (2 * volume * kappa**2)
+        own = -kappa / math.sqrt(math.pi) * (charges @ charges + len(electrons))
+        stretch = g[:, None] * g * (2 / squares + 1 / (2 * kappa**2))
+        virial = stretch @ terms - (terms.sum() + background) * jnp.eye(3)
+        pull = 2 * weights * g
+        forces = (sin[:, None] * pull) @ real - (cos[:, None] * pull) @ imaginary
+        return terms.sum() + background + own, virial, forces
+
+
+def _real_space(found: Pairs, charges: AnyArray, kappa: Array | None) -> tuple[Array, Array, Array]:
+    """Energy, virial (3, 3) and forces (T, 3) on the targets."""
+    inverse, potential, gaussian = screened(found.squares, kappa)
+    push = charges * (potential + 2 * gaussian) * inverse**2 * found.vectors
+    virial = -push.reshape(3, -1) @ found.vectors.reshape(3, -1).T
+    return jnp.sum(charges * potential), virial, push.sum((1, 2)).T

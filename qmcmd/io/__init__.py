@@ -1,0 +1,1 @@
+"""Structures in; settings, results, checkpoints and trajectories out."""

@@ -1,0 +1,97 @@
+"""Nested dictionaries in checksummed HDF5 files. Nothing here stores or runs code."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qmcmd.errors import InputError
+
+FORMAT_VERSION = 1
+Tree = dict[str, Any]
+
+
+class DamagedFileError(InputError):
+    """A stored file is missing, cut off, or fails its checksums."""
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, and rename it to `path` once it is whole and on the disk."""
+    scratch = path.with_name(f".{path.name}.part")
+    try:
+        yield scratch
+        with scratch.open("rb") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def encode(kind: str, tree: Mapping[str, Any], existing: bytes = b"") -> bytes:
+    """The bytes of a file that holds `tree`, over the top-level entries of an existing file.
+
+    It is built in memory, because the HDF5 library does not recover from a full disk.
+    """
+    buffer = io.BytesIO(existing)
+    # From version 1.10 on, the metadata has checksums too.
+    with h5py.File(buffer, "r+" if existing else "w", libver=("v110", "v110")) as file:
+        _write_group(file, {"format": f"qmcmd {kind}", "format_version": FORMAT_VERSION, **tree})
+    return buffer.getvalue()
+
+
+def write(path: Path, kind: str, tree: Mapping[str, Any], extend: bool = False) -> None:
+    content = encode(kind, tree, path.read_bytes() if extend and path.exists() else b"")
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def read(path: Path, kind: str) -> Tree:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            tree = _read_group(file)
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        problem = f"is damaged ({error})" if path.exists() else "is missing"
+        raise DamagedFileError(f"{path} {problem}.") from None
+    if tree.pop("format", None) != f"qmcmd {kind}":
+        raise DamagedFileError(f"{path} is not a qmcmd {kind} file.")
+    if (version := tree.pop("format_version")) > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, which needs a newer qmcmd.")
+    return tree
+
+
+def _write_group(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    for name, value in tree.items():
+        if name in group:
+            del group[name]
+        if isinstance(value, Mapping):
+            _write_group(group.create_group(name), value)
+        elif isinstance(value, str):
+            group.attrs[name] = np.bytes_(value.encode())
+        elif isinstance(value, bool | int | float | np.generic):
+            group.attrs[name] = value
+        elif value is not None:
+            group.create_dataset(name, data=value, fletcher32=np.size(value) > 0)
+
+
+def _read_group(group: h5py.Group) -> Tree:
+    tree: Tree = {
+        name: value.decode() if isinstance(value, bytes) else value.item()
+        for name, value in group.attrs.items()
+    }
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise ValueError(f"{name} is a link")
+        item = group[name]
+        tree[name] = _read_group(item) if isinstance(item, h5py.Group) else item[()]
+    return tree

@@ -1,0 +1,1 @@
+"""Minimising the energy in the wave function's parameters."""

@@ -1,0 +1,90 @@
+"""One self-contained HTML page about a run, finished or not."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import tomli_w
+from ase.symbols import Symbols
+from matplotlib.figure import Figure
+
+from qmcmd.frame import Frame
+from qmcmd.io import hdf5
+from qmcmd.io.folder import RunFolder
+from qmcmd.report.figures import rms_force, run_figures, temperature
+from qmcmd.statistics.estimate import Estimate
+from qmcmd.statistics.reblocking import reblock
+
+COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"
+MOST_ROWS = 200
+
+
+def write_report(folder: RunFolder) -> Path:
+    record, frames = folder.record(), folder.frames()
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True)
+    page = environment.get_template("page.html").render(
+        name=folder.path.resolve().name,
+        record=record,
+        frames=len(frames),
+        formula=Symbols(frames[0].numbers).get_chemical_formula() if frames else "",
+        diagnostics=diagnostics(frames, record),
+        figures=[(title, _data_address(figure)) for title, figure in run_figures(frames, record)],
+        columns=COLUMNS,
+        rows=table_rows(frames),
+        settings=tomli_w.dumps(record["settings"]),
+    )
+    hdf5.write_text(folder.path / "report.html", page)
+    return folder.path / "report.html"
+
+
+def markdown_summary(frames: list[Frame]) -> str:
+    """Numbers only, so that no user's text is rendered as markup."""
+    lines = [COLUMNS, ["---"] * len(COLUMNS), *table_rows(frames)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
+    """What a reader should know before using the numbers, in plain words."""
+    notes, summary = [], record.get("summary", {})
+    if not frames:
+        return ["No frame has been finished yet."]
+    for index, frame in enumerate(frames):
+        notes += [f"Frame {index} failed: {frame.failure}"] if frame.failure else []
+        notes += [f"Frame {index}: {warning}" for warning in frame.warnings]
+    notes = notes[-20:] or ["The checks for drift, heavy tails and divergence found nothing."]
+    if not frames[-1].failure:
+        mean, error = frames[-1].estimates["forces"]
+        if np.mean(mean**2) < 2 * np.mean(error**2):
+            notes.append("The last forces are mostly noise: they are zero as far as this run can tell.")
+    if "converged" in summary:
+        notes.append(
+            f"The relaxation converged, with positions known to {np.max(summary['positions_error']):.2g} Å."
+            if summary["converged"]
+            else "The relaxation has not converged. A larger --steps continues it."
+        )
+    if "noise_share" in summary:
+        notes.append(f"The noise of the forces causes {summary['noise_share']:.1%} of the friction.")
+        if len(frames) >= 16:
+            later = np.array([temperature(frame) for frame in frames[len(frames) // 2 :]])
+            notes.append(f"The second half of the run has a temperature of {reblock(later)} K.")
+    return notes
+
+
+def table_rows(frames: list[Frame]) -> list[list[str]]:
+    def row(index: int, frame: Frame) -> list[str]:
+        if frame.failure:
+            return [str(index), "failed", "", "", "", ""]
+        found = frame.estimates
+        values = found["energy"], Estimate(*rms_force(frame)), found.get("pressure", ""), found["variance"]
+        return [str(value) for value in (index, *values, frame.samples)]
+
+    return [row(*each) for each in list(enumerate(frames))[-MOST_ROWS:]]
+
+
+def _data_address(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,101 @@
+"""A batch of Metropolis chains on the host, over the compiled proposals."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qmcmd.hamiltonian.cell import wrap
+from qmcmd.parallel import Ranks
+from qmcmd.sampling.hamiltonian_moves import Point, propose
+from qmcmd.sampling.settings import SamplingSettings
+from qmcmd.types import Geometry, PyTree, State, Trial
+
+MOST_LEAPFROG_STEPS = 24
+BLOCK = 4  # moves per block of the equilibration test
+MOST_BLOCKS = 60
+
+
+class Move(NamedTuple):
+    proposed: np.ndarray  # (W, N, 3)
+    probability: np.ndarray  # (W,) of acceptance
+    accepted: np.ndarray  # (W,)
+
+
+def select(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
+    """For each walker, `first` where `chosen` holds and `second` elsewhere."""
+    return jax.tree.map(
+        lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )
+
+
+class Chain:
+    """Walkers (W, N, 3) that sample one fixed wave function, with leapfrog steps of `step` bohr."""
+
+    def __init__(
+        self,
+        trial: Trial,
+        state: State,
+        geometry: Geometry,
+        electrons: np.ndarray,
+        step: float,
+        settings: SamplingSettings,
+        random: np.random.Generator,
+    ) -> None:
+        self.trial, self.state, self.geometry = trial, state, geometry
+        self.step, self.settings, self.random = step, settings, random
+        # A path of no length evaluates the wave function with the kernel that is compiled anyway.
+        still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
+        self.point, _ = self._propose(Point(electrons, zeros, still), still, zeros, 1)
+
+    @property
+    def electrons(self) -> np.ndarray:
+        return np.asarray(self.point.electrons)
+
+    def _propose(
+        self, start: Point, momenta: np.ndarray, steps: np.ndarray, count: int
+    ) -> tuple[Point, np.ndarray]:
+        end, log_ratio = jax.device_get(
+            propose(self.trial, self.state, self.geometry, start, momenta, steps, count)
+        )
+        return end._replace(electrons=wrap(end.electrons, self.geometry.cell)), log_ratio
+
+    def move(self) -> Move:
+        walkers = len(self.electrons)
+        count = int(np.clip(round(self.settings.path_length / self.step), 2, MOST_LEAPFROG_STEPS))
+        # Varied steps free a walker that sits where the usual step is always refused.
+        steps = self.step * self.random.uniform(0.6, 1.3, walkers)
+        steps[self.random.random(walkers) < 0.05] /= 4
+        momenta = self.random.standard_normal(self.electrons.shape)
+        end, log_ratio = self._propose(self.point, momenta, steps, count)
+        # A path that ends on a node or past the range of floating point is refused.
+        valid = np.isfinite(log_ratio) & np.isfinite(end.drift).all((1, 2))
+        end = select(valid, end, self.point)
+        probability = np.where(valid, np.exp(np.minimum(log_ratio, 0)), 0)
+        accepted = self.random.random(walkers) < probability
+        self.point = select(accepted, end, self.point)
+        return Move(np.asarray(end.electrons), probability, accepted)
+
+    def tune(self, ranks: Ranks) -> Move:
+        """Move, then steer the step toward the target acceptance. Never used while measuring."""
+        move = self.move()
+        acceptance = ranks.mean(move.probability)
+        factor = np.exp(acceptance - self.settings.acceptance)
+        self.step = float(min(self.step * factor, self.settings.path_length / 2))
+        return move
+
+    def equilibrate(self, ranks: Ranks) -> bool:
+        """Move until log |Psi|^2 stops drifting between blocks; False if it never does."""
+        previous = np.asarray(self.point.log_density)
+        for _ in range(MOST_BLOCKS):
+            acceptance = np.mean([self.tune(ranks).probability for _ in range(BLOCK)], axis=0)
+            change = self.point.log_density - previous
+            previous = np.asarray(self.point.log_density)
+            drift, error = ranks.mean_and_error(change)
+            moving = ranks.mean(acceptance) > self.settings.acceptance - 0.15
+            if moving and abs(drift) < 2 * error:
+                # What drift is left is below the noise; one more block shrinks it further.
+                for _ in range(BLOCK):
+                    self.tune(ranks)
+                return True
+        return False

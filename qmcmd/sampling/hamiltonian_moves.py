@@ -1,0 +1,58 @@
+"""Hamiltonian Monte Carlo proposals for all electrons at once.
+
+A path of n leapfrog steps travels as far as n^2 drift-diffusion moves. Any force field keeps the
+path reversible and its volume constant, so the drift can be limited near nodes at no cost in
+exactness.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qmcmd.compiler import kernel, over_walkers
+from qmcmd.types import AnyArray, Array, Geometry, State, Trial
+
+
+class Point(NamedTuple):
+    """Walkers with what a move needs to know about them."""
+
+    electrons: AnyArray  # (W, N, 3)
+    log_density: AnyArray  # (W,): log |Psi|^2
+    drift: AnyArray  # (W, N, 3): grad log |Psi|
+
+
+def _kick(drift: Array, step: Array) -> Array:
+    """Half a step's momentum, step x drift, which saturates at 1 for each electron."""
+    kick = step * drift
+    return kick / jnp.sqrt(jnp.sqrt(1 + jnp.sum(kick**2, axis=-1, keepdims=True) ** 2))
+
+
+@kernel()
+def propose(
+    trial: Trial,
+    state: State,
+    geometry: Geometry,
+    start: Point,
+    momenta: Array,
+    steps: Array,
+    count: Array,
+) -> tuple[Point, Array]:
+    """The end of each walker's path, and its log Metropolis ratio (W,).
+
+    `momenta` (W, N, 3) are standard normal, `steps` (W,) in bohr, `count` the leapfrog steps.
+    """
+    log_and_drift = jax.value_and_grad(lambda x: trial.log_psi(state, x, geometry).real)
+
+    def path(x: Array, log_density: Array, drift: Array, p: Array, step: Array) -> tuple[Point, Array]:
+        def leapfrog(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, _, drift, p = carry
+            p = p + _kick(drift, step)
+            x = x + step * p
+            log_psi, drift = log_and_drift(x)
+            return x, 2 * log_psi.astype(x.dtype), drift, p + _kick(drift, step)
+
+        *end, final = jax.lax.fori_loop(0, count, leapfrog, (x, log_density, drift, p))
+        return Point(*end), end[1] - log_density + (jnp.sum(p**2) - jnp.sum(final**2)) / 2
+
+    return over_walkers(path, *start, momenta, steps)  # type: ignore[arg-type]

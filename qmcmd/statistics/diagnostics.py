@@ -1,0 +1,49 @@
+"""Signs that an error bar cannot be trusted."""
+
+import numpy as np
+
+from qmcmd.parallel import Ranks
+
+FEW = 5
+ENOUGH_SAMPLES = 1000
+
+
+class Tails:
+    """The share of each component's variance that its FEW largest samples carry."""
+
+    def __init__(self) -> None:
+        self._largest: np.ndarray | None = None
+        self._total: np.ndarray | float = 0.0
+        self._count = 0
+
+    def add(self, deviations: np.ndarray) -> None:
+        """Deviations (W, components) from the mean."""
+        squares = deviations**2
+        self._total = self._total + squares.sum(0)
+        self._count += len(squares)
+        pool = squares if self._largest is None else np.vstack([self._largest, squares])
+        self._largest = np.partition(pool, -FEW, axis=0)[-FEW:]
+
+    def shares(self, ranks: Ranks) -> np.ndarray:
+        """Zero where there are too few samples to tell."""
+        largest = np.sort(np.vstack(ranks.gather(self._largest)), axis=0)[-FEW:].sum(0)  # type: ignore[arg-type]
+        enough = self._count * ranks.size >= ENOUGH_SAMPLES
+        return enough * largest / (ranks.sum(self._total) + 1e-20)
+
+
+class Drift:
+    """Each walker's linear trend in time."""
+
+    def __init__(self) -> None:
+        self._sum: np.ndarray | float = 0.0
+        self._weighted: np.ndarray | float = 0.0
+        self._count = 0
+
+    def add(self, values: np.ndarray) -> None:
+        self._sum = self._sum + values
+        self._weighted = self._weighted + self._count * values
+        self._count += 1
+
+    def trends(self) -> np.ndarray:
+        """(W,) values whose mean is zero in equilibrium."""
+        return np.asarray(self._weighted - (self._count - 1) / 2 * self._sum)

@@ -1,0 +1,46 @@
+"""Core types of the physics. Everything is in Hartree atomic units."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = jax.Array
+AnyArray = jax.Array | np.ndarray
+PyTree = Any
+
+
+class Geometry(NamedTuple):
+    """What a compiled kernel takes as data, so that moving the nuclei compiles nothing."""
+
+    nuclei: Any  # (M, 3)
+    cell: Any  # (3, 3) with lattice vectors as rows, or None for a molecule
+    twist: Any  # (2, 3): fractions of the reciprocal vectors, for the up and the down spin
+
+
+class State(NamedTuple):
+    """What a trial wave function holds besides its form."""
+
+    parameters: Any = None  # (P,)
+    bands: Any = ()  # orbital coefficients, solved once per geometry, twist and parameters
+
+
+class Trial(Protocol):
+    """A trial wave function, as pure functions of one walker. It must be hashable."""
+
+    def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
+        """log Psi for electrons (N, 3), up spins first; log |Psi| will do where Psi is real."""
+
+    def derivatives(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, Array]:
+        """The gradient (N, 3) and the Laplacian of log Psi in the electrons' coordinates."""
+
+
+def with_precision(tree: PyTree, precision: str) -> PyTree:
+    """Cast real and complex leaves to the width of `precision`, 'float32' or 'float64'."""
+    complex_type = np.result_type(precision, np.complex64)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, complex_type if jnp.iscomplexobj(leaf) else precision), tree
+    )

@@ -1,0 +1,9 @@
+"""Factors from atomic units to those of ASE. They are applied once, at the edge."""
+
+from ase.units import Bohr, GPa, Hartree
+
+LENGTH: float = Bohr  # Å
+ENERGY: float = Hartree  # eV
+FORCE: float = Hartree / Bohr  # eV / Å
+STRESS: float = Hartree / Bohr**3  # eV / Å^3
+PRESSURE: float = STRESS / GPa  # GPa

@@ -1,0 +1,1 @@
+"""Trial wave functions: the neural one, and any that a user writes."""

@@ -1,0 +1,194 @@
+"""Orbitals of a periodic cell: bands of a learned one-body Hamiltonian, and 1s cores.
+
+    H = (G + k)^2 / 2 + sum_I v_I(|G - G'|) exp(-i (G - G') . R_I) / volume
+
+The basis is 1, sqrt(2) cos(G . r), sqrt(2) sin(G . r), which is real at Gamma. r is measured from
+the nuclei's centroid, so a rigid shift leaves the coefficients as they are. The Bloch phase
+exp(i k . r) is common to a row of the determinant and is taken out of it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+
+from qmcmd.hamiltonian import cell as lattice
+from qmcmd.hamiltonian.cell import Triple
+from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
+from qmcmd.hamiltonian.system import System
+from qmcmd.types import Array, Geometry, PyTree
+from qmcmd.wavefunction import filling
+from qmcmd.wavefunction.determinants import Block
+from qmcmd.wavefunction.radial import envelope
+
+FORM_FACTOR_SIZE = 8
+MOST_WAVES = 1000  # pairs +-G; keeps the eigenproblem of a cell with much vacuum affordable
+# T x volume in Ha bohr^3: the repulsion of two electrons in extended states falls as 1 / volume.
+SHELL_WIDTH = 4.0
+
+
+def valence(number: int) -> int:
+    return number if number <= 2 else number - 2
+
+
+def choose_waves(system: System, cutoff: float) -> tuple[Triple, ...]:
+    """Plane waves up to `cutoff` Fermi wave vectors, and enough for the tightest valence shell."""
+    assert system.cell is not None
+    density = max(system.spins) / lattice.volume(system.cell)
+    fermi = (6 * np.pi**2 * density) ** (1 / 3)
+    atomic = max(valence(number) for number in system.numbers) ** 0.4 * 1.2
+    affordable = (12 * np.pi**2 * MOST_WAVES / lattice.volume(system.cell)) ** (1 / 3)
+    radius = min(cutoff * max(fermi, atomic), max(affordable, 1.5 * fermi))
+    while len(waves := lattice.half_sphere(system.cell, radius)) < max(system.spins) + 12:
+        radius *= 1.1
+    return waves
+
+
+@dataclass(frozen=True)
+class BlochOrbitals:
+    numbers: tuple[int, ...]
+    spins: tuple[int, int]
+    miller: tuple[Triple, ...]
+    images: Triple
+    twisted: bool
+    shared: bool  # both spins have the same orbitals
+
+    @cached_property
+    def _elements(self) -> list[int]:
+        return sorted(set(self.numbers))
+
+    def _cores(self, spin: int) -> np.ndarray:
+        """The nuclei that hold a 1s electron of this spin, heaviest first."""
+        order = np.argsort(-np.array(self.numbers), kind="stable")
+        return order[: min(sum(number > 2 for number in self.numbers), self.spins[spin])]
+
+    @property
+    def band_counts(self) -> tuple[int, ...]:
+        """Occupied bands of each distinct set of orbitals."""
+        spins = (0,) if self.shared else (0, 1)
+        return tuple(self.spins[spin] - len(self._cores(spin)) for spin in spins)
+
+    def initial_parameters(self) -> PyTree:
+        return {
+            "form_factors": np.zeros((len(self._elements), FORM_FACTOR_SIZE)),
+            "core_exponents": np.zeros(len(self._elements)),
+        }
+
+    def _form_factors(self, parameters: PyTree, squares: Array, volume: Array) -> Array:
+        """v(q) of each element: a screened Coulomb potential with a soft core, times a fit."""
+        charges = np.array([valence(number) for number in self._elements])[:, None]
+        core_radii = np.array([0.5 if z <= 2 else 4.0 / z for z in self._elements])[:, None]
+        fermi = (3 * np.pi**2 * sum(map(valence, self.numbers)) / volume) ** (1 / 3)
+        screened = -4 * np.pi * charges / (squares + 2 * fermi / np.pi + 0.2 * charges)
+        position = jnp.sqrt(squares / (squares + 4.0))
+        centres = np.linspace(0.15, 0.95, FORM_FACTOR_SIZE)[:, None]
+        bumps = jnp.exp(-(((position - centres) * FORM_FACTOR_SIZE) ** 2))
+        soft_core = jnp.exp(-squares * core_radii**2 / 4)
+        return screened * (soft_core + parameters["form_factors"] @ bumps)
+
+    def hamiltonian(self, parameters: PyTree, geometry: Geometry, spin: int) -> Array:
+        """H (B, B) in the cosine and sine basis, in units of the shell width T."""
+        miller = np.vstack([[0, 0, 0], self.miller, -np.array(self.miller)])
+        transfers, lookup = _differences(miller)
+        volume = cell_volume(geometry.cell)
+        q = wave_vectors(transfers, geometry.cell)
+        squares = jnp.sum(q**2, axis=0)
+        cos, sin = plane_waves(geometry.nuclei - geometry.nuclei.mean(0), q)
+        members = np.equal.outer(self._elements, self.numbers).astype(float)
+        factors = self._form_factors(parameters, jnp.where(squares > 0, squares, 1), volume)
+        potential = jnp.sum(factors * (members @ cos - 1j * (members @ sin)), 0) * (squares > 0)
+
+        k = wave_vectors(miller, geometry.cell) + self._bloch_vector(geometry, spin)[:, None]
+        matrix = potential[lookup] / volume + jnp.diag(jnp.sum(k**2, axis=0) / 2)
+        matrix = _to_real_basis(_to_real_basis(matrix).conj().T) * volume / SHELL_WIDTH
+        return matrix if self.twisted else matrix.real
+
+    def choose_filling(self, hamiltonian: np.ndarray, count: int) -> np.ndarray:
+        identity = np.eye(len(hamiltonian))
+        waves = np.asarray(_to_real_basis(identity)).conj().T if self.twisted else identity
+        return filling.choose_filling(hamiltonian, count, waves)
+
+    def solve(self, parameters: PyTree, geometry: Geometry, references: PyTree) -> PyTree:
+        """Band coefficients (B, n) of each set of orbitals, and its highest occupation."""
+        solved = [
+            filling.occupy(self.hamiltonian(parameters, geometry, spin), reference)
+            if reference.size
+            else (reference, jnp.ones(()))
+            for spin, reference in enumerate(references)
+        ]
+        return tuple(zip(*solved, strict=True))
+
+    def _bloch_vector(self, geometry: Geometry, spin: int) -> Array:
+        return wave_vectors(np.eye(3), geometry.cell) @ geometry.twist[spin]
+
+    def blocks(
+        self, parameters: PyTree, bands: PyTree, geometry: Geometry, reach: Array | None
+    ) -> tuple[list[Block], Array]:
+        """Each occupied spin's orbitals, and the weight of the one determinant."""
+        waves = wave_vectors(self.miller, geometry.cell)
+
+        def block(spin: int, rows: slice) -> Block:
+            cores = self._cores(spin)
+
+            def basis(positions: Array) -> Array:
+                cos, sin = plane_waves(positions - geometry.nuclei.mean(0), waves)
+                columns = [jnp.full_like(cos[:, :1], 0.5**0.5), cos, sin]
+                if len(cores):
+                    columns.append(self._core_orbitals(parameters, geometry, reach, spin, positions))
+                return jnp.hstack(columns)
+
+            coefficients = bands[0 if self.shared else spin]
+            if len(cores):
+                identity = jnp.eye(len(cores), dtype=coefficients.dtype)
+                coefficients = jax.scipy.linalg.block_diag(coefficients, identity)
+            return Block(rows, basis, coefficients[None])
+
+        rows = slice(self.spins[0]), slice(self.spins[0], None)
+        blocks = [block(spin, rows[spin]) for spin in (0, 1) if self.spins[spin]]
+        return blocks, jnp.ones(1, geometry.nuclei.dtype)
+
+    def _core_orbitals(
+        self,
+        parameters: PyTree,
+        geometry: Geometry,
+        reach: Array | None,
+        spin: int,
+        positions: Array,
+    ) -> Array:
+        """Bloch sums (n, cores) of smooth 1s functions; the cusp is in the Jastrow factor."""
+        cores = self._cores(spin)
+        numbers = np.array(self.numbers)[cores]
+        charges = numbers.astype(positions.dtype)[:, None]
+        scales = jnp.exp(parameters["core_exponents"][np.searchsorted(self._elements, numbers)])
+        vectors, squares = pairs(positions, geometry.nuclei[cores], geometry.cell, self.images)
+        radii = jnp.sqrt(squares + charges**-2)
+        values = jnp.exp(-(charges - 0.3) * scales[:, None] * radii) * envelope(squares, reach)
+        if self.twisted:
+            phases = jnp.tensordot(self._bloch_vector(geometry, spin), vectors, 1)
+            values = values * jnp.exp(-1j * phases)
+        return values.sum(0).T
+
+    def phase_gradient(self, geometry: Geometry) -> Array | None:
+        """k of each electron (3, N): log Psi holds i sum k . y beside the determinants."""
+        if not self.twisted:
+            return None
+        vectors = jnp.stack([self._bloch_vector(geometry, spin) for spin in (0, 1)], axis=1)
+        return vectors[:, np.repeat([0, 1], self.spins)]
+
+
+def _differences(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct G - G' (n, 3), and the index (B, B) of each pair among them."""
+    span = 2 * np.abs(miller).max(0)
+    shape = tuple(2 * span + 1)
+    codes = np.ravel_multi_index(tuple(np.moveaxis(miller[:, None] - miller + span, -1, 0)), shape)
+    distinct, lookup = np.unique(codes, return_inverse=True)
+    return np.stack(np.unravel_index(distinct, shape), axis=1) - span, lookup.astype(np.int32)
+
+
+def _to_real_basis(rows: Array | np.ndarray) -> Array:
+    """Change the row index from (0, G, -G) to (1, cos, sin)."""
+    half = len(rows) // 2
+    plus, minus = rows[1 : half + 1], rows[half + 1 :]
+    return jnp.concatenate([rows[:1], (plus + minus) / 2**0.5, 1j * (plus - minus) / 2**0.5])

@@ -1,0 +1,140 @@
+"""Sums of Slater determinants of backflow coordinates, and their Laplacian in O(N^3).
+
+The chain rule is that of Kwon, Ceperley and Martin, Phys. Rev. B 48, 12037 (1993).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.types import Array
+from qmcmd.wavefunction.jet import Jet
+
+
+class Block(NamedTuple):
+    """One spin's electrons and orbitals."""
+
+    rows: slice
+    basis: Callable[[Array], Array]  # positions (n, 3) -> functions (n, B), row by row
+    coefficients: Array  # (determinants, B, n)
+
+
+def _invert(matrices: Array) -> tuple[Array, Array, Array]:
+    """Sign, log |det| and inverse of (..., n, n)."""
+    size = matrices.shape[-1]
+    if size == 1:
+        entry = matrices[..., 0, 0]
+        return jnp.sign(entry), jnp.log(jnp.abs(entry)), 1 / matrices
+    factors, pivots, order = jax.lax.linalg.lu(matrices)
+    diagonal = jnp.diagonal(factors, axis1=-2, axis2=-1)
+    parity = jnp.where(pivots != np.arange(size), -1, 1).astype(matrices.dtype)
+    inverse = (order[..., None] == np.arange(size)).astype(matrices.dtype)
+    solve = jax.lax.linalg.triangular_solve
+    inverse = solve(factors, inverse, left_side=True, lower=True, unit_diagonal=True)
+    inverse = solve(factors, inverse, left_side=True, lower=False)
+    return (parity * jnp.sign(diagonal)).prod(-1), jnp.log(jnp.abs(diagonal)).sum(-1), inverse
+
+
+def _as_log(sign: Array, magnitude: Array) -> tuple[Array, Array]:
+    """A complex determinant keeps its phase in the logarithm, a real one its sign beside it."""
+    if jnp.iscomplexobj(sign):
+        return magnitude + 1j * jnp.angle(sign), jnp.ones_like(magnitude)
+    return magnitude, sign
+
+
+@jax.custom_jvp
+def log_determinant(matrices: Array) -> tuple[Array, Array]:
+    """(log, sign) with det = sign exp(log). One factorisation serves value and derivative."""
+    return _as_log(*_invert(matrices)[:2])
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    sign, magnitude, inverse = _invert(*primals)
+    log, sign = _as_log(sign, magnitude)
+    change = jnp.sum(inverse.swapaxes(-1, -2) * tangents[0], axis=(-1, -2))
+    return (log, sign), (change, jnp.zeros_like(sign))
+
+
+def _matrices(functions: Array, block: Block) -> Array:
+    """(..., n, B) -> (..., determinants, n, n)."""
+    coefficients = block.coefficients
+
+    def contract(part: Array) -> Array:
+        return jnp.einsum("...ib,dbk->...dik", functions, part)
+
+    if jnp.iscomplexobj(coefficients) and not jnp.iscomplexobj(functions):
+        return jax.lax.complex(contract(coefficients.real), contract(coefficients.imag))
+    return contract(coefficients)
+
+
+def _terms(logs: Array, weights: Array) -> tuple[Array, Array]:
+    largest = jax.lax.stop_gradient(logs.real.max())
+    return weights * jnp.exp(logs - largest), largest
+
+
+def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Array, Array]:
+    """(log, sign) of sum_d weight_d det_d(up) det_d(down) at positions (N, 3)."""
+    logs = jnp.zeros_like(weights)
+    for block in blocks:
+        log, sign = log_determinant(_matrices(block.basis(positions[block.rows]), block))
+        logs, weights = logs + log, weights * sign
+    if len(weights) == 1:
+        return logs[0], weights[0]
+    terms, largest = _terms(logs, weights)
+    return jnp.log(jnp.abs(terms.sum())) + largest, jnp.sign(terms.sum())
+
+
+def log_sum_derivatives(blocks: list[Block], weights: Array, positions: Jet) -> tuple[Array, Array]:
+    """Gradient (D,) and Laplacian of `log_sum`, for positions that are a jet of shape (3, N)."""
+    logs = gradients = laplacians = jnp.zeros((), weights.dtype)
+    for block in blocks:
+        determinant, sign = _determinant_jet(block, positions[:, block.rows])
+        logs, weights = logs + determinant.value, weights * sign
+        gradients, laplacians = gradients + determinant.gradient, laplacians + determinant.laplacian
+    if len(weights) == 1:
+        return gradients[:, 0], laplacians[0]
+    terms, _ = _terms(logs, weights)
+    shares = terms / terms.sum()
+    gradient = gradients @ shares
+    return gradient, (laplacians + jnp.sum(gradients**2, 0)) @ shares - jnp.sum(gradient**2)
+
+
+def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
+    """log det of each determinant. With M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
+
+        d log det / dy_ia = F^a_ii
+        d2 log det / dy_ia dy_jb = delta_ij ((d_a d_b M) M^-1)_ii - F^a_ij F^b_ji,
+
+    and the Laplacian contracts the latter with the metric grad y_ia . grad y_jb.
+    """
+    y = positions.value.T
+    metric = jnp.einsum("xai,xbj->abij", positions.gradient, positions.gradient)
+    own_metric = jnp.einsum("abii->aib", metric)
+
+    def slope(at: Array, direction: Array) -> Array:
+        return jax.jvp(block.basis, (at,), (direction,))[1]
+
+    def along(axis: Array, partner: Array) -> tuple[Array, Array]:
+        direction = jnp.broadcast_to(axis, y.shape)
+        return jax.jvp(lambda at: slope(at, direction), (y,), (partner,))
+
+    slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
+    functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
+    matrices = _matrices(functions, block)
+    sign, magnitude, inverse = _invert(matrices[0])
+    log, sign = _as_log(sign, magnitude)
+
+    mixed = matrices[2:] @ inverse
+    force = jnp.einsum("adii->aid", mixed)
+    laplacian = (
+        jnp.sum(force * positions.laplacian[..., None], axis=(0, 1))
+        + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
+        - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
+    )
+    return Jet(log, jnp.einsum("xai,aid->xd", positions.gradient, force), laplacian), sign

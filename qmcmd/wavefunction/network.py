@@ -1,0 +1,51 @@
+"""The network that turns an electron's pooled surroundings into its Jastrow term and backflow."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from qmcmd.types import Array
+from qmcmd.wavefunction.jet import Signal, tanh
+
+
+class ElectronNetwork(nn.Module):
+    """Invariant in, equivariant out.
+
+        h = MLP(scalars, scalar products of vectors)
+        J_i = scalar_0 + w . h              backflow_i = vector_0 + sum_c gate_c(h) vector_c
+
+    Channel 0 passes straight through, as the classic pair Jastrow and linear backflow. The
+    outputs' weights start at zero, so an untrained network changes nothing.
+    """
+
+    width: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, scalars: Signal, vectors: Signal, channels: tuple[int, int]) -> Any:
+        """Scalars (N, S) and vectors (3, N, V) give J (N,) and the backflow (3, N)."""
+        scalar_channels, vector_channels = channels
+        products = vectors * (vectors @ self._kernel("pairing", vector_channels, vector_channels))
+        hidden = tanh(
+            scalars @ self._kernel("scalars", scalar_channels, self.width)
+            + (products[0] + products[1] + products[2])
+            @ self._kernel("products", vector_channels, self.width)
+            + self._zeros("bias", self.width)
+        )
+        for layer in range(1, self.depth):
+            hidden = hidden + tanh(
+                hidden @ self._kernel(f"layer_{layer}", self.width, self.width)
+                + self._zeros(f"bias_{layer}", self.width)
+            )
+        # Outputs are scaled down so that a step of one size suits every parameter.
+        jastrow = scalars[:, 0] + hidden @ (0.3 * self._zeros("jastrow", self.width))
+        gate_bias = (0.1 * self._zeros("gate_bias", vector_channels)).at[0].add(1)
+        gates = hidden @ (0.1 * self._zeros("gates", self.width, vector_channels)) + gate_bias
+        return jastrow, (gates[None] * vectors) @ jnp.ones_like(gate_bias)
+
+    def _kernel(self, name: str, inputs: int, outputs: int) -> Array:
+        return self.param(name, nn.initializers.lecun_normal(), (inputs, outputs))
+
+    def _zeros(self, name: str, *shape: int) -> Array:
+        return self.param(name, nn.initializers.zeros, shape)

@@ -1,0 +1,202 @@
+"""The neural wave function.
+
+    Psi = exp(cusps + sum_i J_i) sum_d w_d det[phi_dk(y_i)]_up det[phi_dk(y_i)]_down
+    y_i = r_i + backflow_i
+
+It is an explicit function of electrons, nuclei, cell and twist. In a periodic cell no parameter's
+shape depends on the number of atoms.
+"""
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.hamiltonian.cell import Triple
+from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
+from qmcmd.types import Array, Geometry, PyTree, State, with_precision
+from qmcmd.wavefunction import determinants, long_range, short_range
+from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
+from qmcmd.wavefunction.cusps import Cusps
+from qmcmd.wavefunction.jet import Jet
+from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
+from qmcmd.wavefunction.network import ElectronNetwork
+from qmcmd.wavefunction.parameters import Layout
+from qmcmd.wavefunction.radial import even_tempered
+from qmcmd.wavefunction.settings import WaveFunctionSettings
+from qmcmd.wavefunction.short_range import Derivatives, Neighbours
+
+
+class Surroundings(NamedTuple):
+    """Every pair term of one walker. In each list the electrons come first, then the elements."""
+
+    neighbours: list[Neighbours]
+    cusps: list[Cusps]
+    waves: long_range.Waves | None
+    reach: Array | None
+
+
+@dataclass(frozen=True)
+class NeuralWaveFunction:
+    """The form of the wave function; `State` holds its numbers. See `build` for a new one."""
+
+    settings: WaveFunctionSettings
+    orbitals: BlochOrbitals | MolecularOrbitals
+    layout: Layout
+    images: Triple = (1, 1, 1)
+    long_waves: tuple[Triple, ...] = ()
+
+    def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
+        return self.signed_log_psi(state, electrons, geometry)[0]
+
+    def signed_log_psi(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, Array]:
+        """(log, sign) with Psi = sign exp(log). The logarithm is complex under a twist."""
+        parameters, bands, electrons, geometry = self._inputs(state, electrons, geometry)
+        around = self._surroundings(parameters, electrons, geometry)
+        parts = [short_range.features(neighbours) for neighbours in around.neighbours]
+        if around.waves is not None:
+            parts.append(self._widen(long_range.features(around.waves, electrons)))
+        scalars, vectors = (reduce(operator.add, part) for part in zip(*parts, strict=True))
+        jastrow, backflow = self._network(parameters, scalars, vectors)
+        positions = electrons + backflow.T
+
+        blocks, weights = self.orbitals.blocks(parameters["orbitals"], bands, geometry, around.reach)
+        log, sign = determinants.log_sum(blocks, weights, positions)
+        log += jastrow.sum() + sum(cusps.value() for cusps in around.cusps)
+        if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
+            log += 1j * jnp.sum(bloch.T * positions)
+        return log, sign
+
+    def derivatives(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, Array]:
+        """The gradient (N, 3) and the Laplacian of log Psi, in O(N^3)."""
+        parameters, bands, electrons, geometry = self._inputs(state, electrons, geometry)
+        around = self._surroundings(parameters, electrons, geometry)
+        jastrow, backflow = self._network(parameters, *self._feature_jets(around, electrons))
+        identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(-1, *electrons.T.shape)
+        positions = backflow + Jet(electrons.T, identity, jnp.zeros_like(electrons.T))
+
+        blocks, weights = self.orbitals.blocks(parameters["orbitals"], bands, geometry, around.reach)
+        gradient, laplacian = determinants.log_sum_derivatives(blocks, weights, positions)
+        gradient += jastrow.gradient.sum(1)
+        laplacian += jastrow.laplacian.sum()
+        if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
+            gradient += 1j * jnp.tensordot(positions.gradient, bloch, 2)
+            laplacian += 1j * jnp.sum(positions.laplacian * bloch)
+        # Both ends of an electron pair move, which doubles that term's derivatives.
+        for ends, cusps in zip((2, 1), around.cusps, strict=True):
+            cusp_gradient, cusp_laplacian = cusps.derivatives()
+            gradient += ends * cusp_gradient.ravel()
+            laplacian += ends * cusp_laplacian
+        return gradient.reshape(3, -1).T, laplacian
+
+    def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
+        state, electrons, geometry = with_precision(
+            (state, electrons, geometry), self.settings.precision
+        )
+        return self.layout.unpack(state.parameters), state.bands, electrons, geometry
+
+    def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:
+        network = ElectronNetwork(self.settings.width, self.settings.depth)
+        channels = self.settings.scalar_channels, self.settings.vector_channels
+        return network.apply({"params": parameters["network"]}, scalars, vectors, channels)
+
+    def _widen(self, scalars_and_vectors: PyTree) -> PyTree:
+        """Place the one long-range scalar and vector in channel 0."""
+        channels = self.settings.scalar_channels, self.settings.vector_channels
+        return tuple(
+            jax.tree.map(lambda leaf, count=count: leaf * (np.arange(count) == 0), part)
+            for part, count in zip(scalars_and_vectors, channels, strict=True)
+        )
+
+    def _surroundings(
+        self, parameters: PyTree, electrons: Array, geometry: Geometry
+    ) -> Surroundings:
+        numbers, up = np.array(self.orbitals.numbers), self.orbitals.spins[0]
+        elements, element_index = np.unique(numbers, return_inverse=True)
+        dtype, cell = electrons.dtype, geometry.cell
+        reach = waves = None
+        if cell is not None:
+            rs = (3 * cell_volume(cell) / (4 * np.pi * len(electrons))) ** (1 / 3)
+            reach = self.settings.reach * rs
+            waves = self._waves(parameters, geometry, rs)
+
+        def neighbours(sources: Array | None, kinds: slice, charge: int) -> Neighbours:
+            exponents, whitening = even_tempered(
+                self.settings.radial_functions, 0.25 / charge, 5.0 if cell is None else 3.0
+            )
+            weights = [
+                (whitening.astype(dtype) @ parameters[name][kinds]).reshape(-1, channels)
+                for name, channels in (
+                    ("scalars", self.settings.scalar_channels),
+                    ("vectors", self.settings.vector_channels),
+                )
+            ]
+            found = pairs(electrons, sources, cell, self.images)
+            spin_split = up if sources is None else None
+            return Neighbours(found, exponents.astype(dtype), reach, *weights, spin_split)
+
+        groups = [neighbours(None, slice(2), 1)] + [
+            neighbours(geometry.nuclei[numbers == element], slice(2 + index, 3 + index), element)
+            for index, element in enumerate(elements.tolist())
+        ]
+        is_up = np.arange(len(electrons)) < up
+        same = is_up[:, None] == is_up
+        lengths = jnp.exp(parameters["log_cusp_lengths"])
+        cusps = [
+            # Half of 1/4 and of 1/2, since each pair is counted from both ends.
+            Cusps(
+                groups[0].pairs,
+                np.where(same, 0.125, 0.25).astype(dtype),
+                jnp.where(same, lengths[0], lengths[1]),
+                reach,
+            ),
+            Cusps(
+                pairs(electrons, geometry.nuclei, cell, self.images),
+                -numbers.astype(dtype)[:, None],
+                lengths[2 + element_index, None],
+                reach,
+            ),
+        ]
+        return Surroundings(groups, cusps, waves, reach)
+
+    def _waves(self, parameters: PyTree, geometry: Geometry, rs: Array) -> long_range.Waves | None:
+        if not self.long_waves:
+            return None
+        numbers, spins = self.orbitals.numbers, self.orbitals.spins
+        vectors = wave_vectors(self.long_waves, geometry.cell)
+        weights = parameters["long_range"] @ long_range.radial_basis(vectors, rs, sum(spins))
+        members = np.equal.outer(np.unique(numbers), numbers).astype(vectors.dtype)
+        nuclei = members @ jnp.stack(plane_waves(geometry.nuclei, vectors))
+        return long_range.Waves(vectors, 0.3 * weights, nuclei, spins[0])
+
+    def _feature_jets(self, around: Surroundings, electrons: Array) -> tuple[Jet, Jet]:
+        moving, *fixed = map(short_range.feature_derivatives, around.neighbours)
+        if around.waves is not None:
+            from_electrons, from_nuclei = long_range.feature_derivatives(around.waves, electrons)
+            moving = jax.tree.map(operator.add, moving, self._widen(from_electrons))
+            fixed.append(self._widen(from_nuclei))
+        return _jet(moving[0], [part[0] for part in fixed]), _jet(
+            moving[1], [part[1] for part in fixed]
+        )
+
+
+def _jet(electrons: Derivatives, nuclei: list[Derivatives]) -> Jet:
+    """Electron i's feature moves with r_i through every pair, and with r_j through x_ij."""
+    parts = [electrons, *nuclei]
+    own = sum(part.slopes.sum(1, keepdims=True) for part in parts)
+    count = electrons.slopes.shape[1]
+    diagonal = np.eye(count, dtype=bool).reshape(count, *[1] * (electrons.value.ndim - 2), count, 1)
+    gradient = jnp.where(diagonal, own, 0) - electrons.slopes
+    return Jet(
+        reduce(operator.add, (part.value for part in parts)),
+        gradient.reshape(3 * count, *electrons.value.shape),
+        electrons.laplacian + sum(part.laplacian for part in parts),
+    )

@@ -1,0 +1,54 @@
+"""O = d log Psi / dp for the parameters, the nuclei and the strain.
+
+The bands depend on p but not on the electrons. So their response dC/dp is computed once, and each
+sample contracts it with its own d log Psi / dC.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.types import Array, Geometry, PyTree
+
+# Symmetric unit strains in Voigt order: xx, yy, zz, yz, xz, xy.
+VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+UNIT_STRAINS = np.array(
+    [(np.outer(*np.eye(3)[[a, b]]) + np.outer(*np.eye(3)[[b, a]])) / 2 for a, b in VOIGT]
+)
+
+
+def coordinate_count(geometry: Geometry) -> int:
+    """3 M nuclear coordinates, then six strains if the system is periodic."""
+    return geometry.nuclei.size + (0 if geometry.cell is None else 6)
+
+
+def deform(change: Array, electrons: Array, geometry: Geometry) -> tuple[Array, Geometry]:
+    """Move the nuclei, then strain electrons, nuclei and cell together, at a fixed twist."""
+    count = geometry.nuclei.size
+    nuclei = geometry.nuclei + change[:count].reshape(-1, 3)
+    if geometry.cell is None:
+        return electrons, geometry._replace(nuclei=nuclei)
+    stretch = jnp.eye(3) + jnp.tensordot(change[count:], UNIT_STRAINS, 1)
+    return electrons @ stretch, Geometry(nuclei @ stretch, geometry.cell @ stretch, geometry.twist)
+
+
+def log_derivatives(
+    log_psi: Callable[[Array, PyTree], Array], at: Array, bands: PyTree
+) -> tuple[Array, PyTree]:
+    """d log_psi(p, bands) / dp at fixed bands, and / d(bands). Imaginary parts are kept."""
+    value, pull_back = jax.vjp(log_psi, at, bands)
+    direct, through_bands = pull_back(jnp.ones_like(value))
+    if jnp.iscomplexobj(value):
+        # log Psi is holomorphic in the bands, so the first pass has all of that derivative.
+        direct = direct + 1j * pull_back(-1j * jnp.ones_like(value))[0]
+    return direct, through_bands
+
+
+def band_contribution(through_bands: PyTree, response: PyTree) -> Array | int:
+    """(W, p) from d log Psi / dC (W, B, n) and dC/dp (p, B, n) of each set of bands."""
+    return sum(
+        jnp.einsum("wbn,pbn->wp", slope, change)
+        for slope, change in zip(through_bands, response, strict=True)
+    )

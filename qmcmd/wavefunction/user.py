@@ -1,0 +1,43 @@
+"""Any function `log_psi(electrons, nuclei, cell)` as a trial wave function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.hamiltonian.periodic import cell_inverse
+from qmcmd.types import Array, Geometry, State
+
+LogPsi = Callable[[Array, Array, Array | None], Array]
+
+
+@dataclass(frozen=True)
+class UserWaveFunction:
+    function: LogPsi
+    # From the reduced cell that the kernels use back to the cell that the user wrote.
+    restore_cell: tuple[tuple[float, ...], ...] = ()
+
+    def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
+        cell = geometry.cell
+        if cell is not None:
+            # Wrapped, so that a function with a finite sum over images stays accurate.
+            cell = np.array(self.restore_cell) @ cell
+            electrons = electrons - jnp.floor(electrons @ cell_inverse(cell)) @ cell
+        return jnp.asarray(self.function(electrons, geometry.nuclei, cell))
+
+    def derivatives(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, Array]:
+        """Second-order forward differentiation along each coordinate: exact for any function."""
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            def slope(at: Array) -> Array:
+                return jax.jvp(lambda x: self.log_psi(state, x, geometry), (at,), (direction,))[1]
+
+            return jax.jvp(slope, (electrons,), (direction,))
+
+        axes = jnp.eye(electrons.size).reshape(-1, *electrons.shape)
+        slopes, curvatures = jax.lax.map(along, axes, batch_size=min(electrons.size, 12))
+        return slopes.reshape(electrons.shape), curvatures.sum()

@@ -1,0 +1,17 @@
+"""The Prefect flows, installed as `qmcmd.workflows`.
+
+Each takes the path of a structure, and optionally an `output` folder, a `config` file and a
+dictionary of `options` over it. It returns the run's folder. Progress lives in that folder, not in
+Prefect, so a retry or a later run with the same arguments continues where the last one ended.
+"""
+
+from qmcmd.orchestrator import prepare_environment
+
+prepare_environment()  # before Prefect is first imported
+
+from .dynamics import md  # noqa: E402
+from .labelling import label, label_folder  # noqa: E402
+from .relaxation import relax  # noqa: E402
+from .volumes import eos  # noqa: E402
+
+__all__ = ["eos", "label", "label_folder", "md", "relax"]

@@ -1,0 +1,62 @@
+"""Relaxation of positions, and of the cell at a pressure."""
+
+import numpy as np
+
+from qmcmd.dynamics import NoisyRelaxation
+from qmcmd.frame import Frame
+from qmcmd.job import prepare
+from qmcmd.run import Run
+
+from .tasks import Options, finish, job_flow, measure, optimize, step_task
+
+ANY_ERROR = 1e3  # eV/Å: the first frame takes the fewest samples
+
+
+@job_flow("relax")
+def relax(
+    structure: str, output: str | None = None, config: str | None = None, options: Options = None
+) -> str:
+    """The last frame is the result. Its precision is `force_error`, or that of the preset."""
+    job = prepare("relax", structure, output, config, options)
+    atoms, settings = job.atoms, job.settings
+    relaxation = NoisyRelaxation(atoms, pressure=settings.relax.pressure)
+    with job.start() as run:
+        for index in range(len(run.frames)):
+            _leave(run, relaxation, index)
+        while not relaxation.converged and len(run.frames) <= settings.relax.steps:
+            optimize(run, atoms)
+            wanted = relaxation.wanted_error if run.frames else ANY_ERROR
+            advance(run, relaxation, measure(run, atoms, wanted))
+        cell_errors = relaxation.cell_errors
+        job.folder.note(
+            summary={
+                "converged": relaxation.converged,
+                "positions_error": relaxation.position_errors.tolist(),
+                "cell_error": None if cell_errors is None else cell_errors.tolist(),
+            }
+        )
+        run.say(
+            f"Converged; positions are known to {relaxation.position_errors.max():.2g} Å."
+            if relaxation.converged
+            else f"Warning: not converged in {settings.relax.steps} steps. Raise --steps to go on."
+        )
+        return finish(run)
+
+
+@step_task("move nuclei and cell")
+def advance(run: Run, relaxation: NoisyRelaxation, frame: Frame) -> None:
+    run.store(frame)
+    _leave(run, relaxation, len(run.frames) - 1)
+
+
+def _leave(run: Run, relaxation: NoisyRelaxation, index: int) -> None:
+    """Plan the next move from stored data alone, so that a resumed run makes the same one."""
+    frame, settings = run.frames[index], run.settings
+    if index == 0:
+        share = frame.samples / (settings.samples or settings.sampling.samples)
+        reachable = max(frame.errors["forces"].max() * np.sqrt(share), 1e-3)
+        relaxation.force_error = settings.force_error or reachable
+        relaxation.wanted_error = ANY_ERROR
+    frame.load_into(relaxation.atoms)
+    relaxation.observe()
+    relaxation.step()
