@@ -1,13 +1,12 @@
 """Ab-initio molecular dynamics on neural variational Monte Carlo.
 
-The four names below are the whole public Python interface, with `qmcmd.dynamics`,
-`qmcmd.estimators` and `qmcmd.workflows`. Importing the package turns on JAX's float64.
+The public interface is `__all__` here and in `qmcmd.dynamics`, `qmcmd.estimators` and
+`qmcmd.workflows`. Using the package turns on JAX's float64.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.system import System
@@ -16,12 +15,13 @@ if TYPE_CHECKING:
     from qmcmd.calculator import QMCCalculator
     from qmcmd.engine.user import measure
 
-jax.config.update("jax_enable_x64", True)
+if "jax" in sys.modules:
+    import_module("qmcmd.types")  # turns on float64 before the caller makes any array
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "QMCCalculator", "System", "measure"]
 
-# Loaded on first use, so that bad input is refused before Flax and ASE are imported.
+# Loaded on first use, so that bad input is refused before JAX is imported.
 _HOMES = {"QMCCalculator": "qmcmd.calculator", "measure": "qmcmd.engine.user"}
 
 

@@ -15,7 +15,9 @@ from qmcmd.hamiltonian.system import System
 MOST_MOLECULAR_ELECTRONS = 64
 RS_LIMITS = 0.3, 30.0
 THINNEST_CELL = 0.5  # bohr
-HYDROGEN_RADIUS = 0.37  # Å, half the bond of H2; the tabulated radius is for bonds to other elements
+HYDROGEN_RADIUS = (
+    0.37  # Å, half the bond of H2; the tabulated radius is for bonds to other elements
+)
 
 
 def to_system(atoms: Atoms, settings: Settings) -> System:
@@ -77,7 +79,9 @@ def _check_size(system: System) -> None:
 
 def unit_warnings(atoms: Atoms, system: System) -> list[str]:
     """Lengths in bohr that are read as Å stretch every bond by 1.89."""
-    if len(atoms) < 2 or (system.rs is not None and system.rs < 2.1 / max(system.numbers) ** (1 / 3)):
+    if len(atoms) < 2 or (
+        system.rs is not None and system.rs < 2.1 / max(system.numbers) ** (1 / 3)
+    ):
         return []
     radii = np.where(atoms.numbers == 1, HYDROGEN_RADIUS, covalent_radii[atoms.numbers])
     stretch = np.min(system.distances() * units.LENGTH / (radii[:, None] + radii))
@@ -113,7 +117,11 @@ def summary(atoms: Atoms, system: System) -> str:
     if system.rs is None:
         parts.append("no cell (a molecule)")
     else:
-        parts.append("cell {:.4f} x {:.4f} x {:.4f} Å at {:.1f}, {:.1f}, {:.1f}°".format(*atoms.cell.cellpar()))
+        parts.append(
+            "cell {:.4f} x {:.4f} x {:.4f} Å at {:.1f}, {:.1f}, {:.1f}°".format(
+                *atoms.cell.cellpar()
+            )
+        )
         parts.append(f"rs {system.rs:.3f}")
     if np.isfinite(system.shortest_distance):
         parts.append(f"shortest distance {system.shortest_distance * units.LENGTH:.4f} Å")

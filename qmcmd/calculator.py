@@ -71,7 +71,11 @@ class QMCCalculator(Calculator):
 
     def set(self, **settings: Any) -> dict[str, Any]:
         """Change settings; None restores one's default."""
-        kept = {name: value for name, value in self._options.items() if settings.get(name, 0) is not None}
+        kept = {
+            name: value
+            for name, value in self._options.items()
+            if settings.get(name, 0) is not None
+        }
         options = merge(kept, settings)
         self._settings = self._resolved(options)
         changed = {n: v for n, v in settings.items() if options.get(n) != self._options.get(n)}
@@ -92,7 +96,9 @@ class QMCCalculator(Calculator):
             if self._world is None:
                 return settings
             if settings.ranks not in (1, self._world.size):
-                raise InputError(f"ranks={settings.ranks}, but the script runs on {self._world.size}.")
+                raise InputError(
+                    f"ranks={settings.ranks}, but the script runs on {self._world.size}."
+                )
             return settings.model_copy(update={"ranks": self._world.size})
         except InputError as error:
             raise CalculatorInputError(str(error)) from None

@@ -9,9 +9,9 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from qmcmd import units
-from qmcmd.estimators.accumulator import Measurement
 from qmcmd.io.hdf5 import Tree
 from qmcmd.statistics.estimate import Estimate
+from qmcmd.statistics.measurement import Measurement
 
 FACTORS = {
     "energy": units.ENERGY,
@@ -88,7 +88,9 @@ class Frame:
 
     def _part(self, part: str) -> dict[str, Any]:
         values = {n: getattr(e, part) for n, e in self.estimates.items() if n in ASE_PROPERTIES}
-        return {n: np.array(value) if np.ndim(value) else float(value) for n, value in values.items()}
+        return {
+            n: np.array(value) if np.ndim(value) else float(value) for n, value in values.items()
+        }
 
     def load_into(self, atoms: Atoms) -> None:
         """Put `atoms`, which keep their constraints, where this frame was."""

@@ -62,7 +62,9 @@ class Run:
         if stored or checkpoint.exists(path):
             count = self.engine.restore()
             if count > len(stored):
-                raise InputError(f"{path / RESULTS} lacks frames that the checkpoint has behind it.")
+                raise InputError(
+                    f"{path / RESULTS} lacks frames that the checkpoint has behind it."
+                )
             # A frame that was stored just before an interruption is computed again, to the bit.
             self.frames = stored[:count]
             self.say(f"Resuming {self.folder.path} after {count} frames.")
@@ -77,7 +79,9 @@ class Run:
     def measure(self, atoms: Atoms, force_error: float | None = None) -> Frame:
         """At the geometry just optimised. `force_error`, in eV/Å, overrides the setting."""
         target = force_error or self.settings.force_error
-        return Frame.measured(atoms, self.engine.measure(target and target / units.FORCE), self._history)
+        return Frame.measured(
+            atoms, self.engine.measure(target and target / units.FORCE), self._history
+        )
 
     def store(self, frame: Frame) -> None:
         """Results first, then the checkpoint that counts them."""

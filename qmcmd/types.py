@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+jax.config.update("jax_enable_x64", True)
+
 Array = jax.Array
 AnyArray = jax.Array | np.ndarray
 PyTree = Any

@@ -36,7 +36,9 @@ def label(
         hdf5.write_text(job.folder.path / LABELS, extxyz([_labels(*each) for each in labelled]))
         failed = [index for index, frame in enumerate(run.frames) if frame.failure]
         job.folder.note(summary={"failed": failed})
-        run.say(f"{len(labelled)} frames labelled in {job.folder.path / LABELS}; {len(failed)} failed.")
+        run.say(
+            f"{len(labelled)} frames labelled in {job.folder.path / LABELS}; {len(failed)} failed."
+        )
         return finish(run)
 
 
@@ -66,7 +68,9 @@ def _labels(index: int, frame: Frame) -> Atoms:
 
 
 @flow(name="qmcmd-label-folder", persist_result=False)
-def label_folder(inbox: str, output: str, config: str | None = None, options: Options = None) -> list[str]:
+def label_folder(
+    inbox: str, output: str, config: str | None = None, options: Options = None
+) -> list[str]:
     """Label each file of `inbox` that is new, into a folder of its name under `output`."""
     done, problems = [], []
     for path in sorted(Path(inbox).iterdir()):

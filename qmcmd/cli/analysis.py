@@ -29,7 +29,9 @@ def analyze_run(folder: RunFolder, samples: int, ranks: int, as_json: bool) -> N
 
     figures = dict(analysis.figures(comparison))
     if settings.md.temperature and len(frames) > 2 and len(frames[0].numbers) > 1:
-        figures["nuclear_pair_correlation"] = analysis.thermal_figure(frames, kB * settings.md.temperature)
+        figures["nuclear_pair_correlation"] = analysis.thermal_figure(
+            frames, kB * settings.md.temperature
+        )
     destination, record = folder.path / "analysis", analysis.to_json(comparison)
     destination.mkdir(exist_ok=True)
     for name, figure in figures.items():
@@ -40,6 +42,8 @@ def analyze_run(folder: RunFolder, samples: int, ranks: int, as_json: bool) -> N
     else:
         for table in analysis.tables(record):
             Console(width=100).print(table)
-        print(f"Means are of the first component, on {record['samples']} samples; variances of all.")
+        print(
+            f"Means are of the first component, on {record['samples']} samples; variances of all."
+        )
         print(f"The paper's rule gives epsilon = {record['epsilon_bohr']:.3g} bohr.")
     display(Event(f"Figures: {destination}"))

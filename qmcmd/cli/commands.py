@@ -18,7 +18,10 @@ from qmcmd.io.folder import RunFolder
 from qmcmd.job import Job, prepare, read_input
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 Structure = Annotated[Path, typer.Argument(help="Any file that ASE reads, or i-PI's xyz.")]
 RunDirectory = Annotated[Path, typer.Argument(help="The folder of a run.")]
@@ -41,7 +44,9 @@ def _main(
 @with_shared_options
 def inspect(structure: Structure, shared: Shared) -> None:
     """Say what was understood, and compute nothing."""
-    frames, systems, warnings = read_input("inspect", structure, resolve(shared.config, shared.options))
+    frames, systems, warnings = read_input(
+        "inspect", structure, resolve(shared.config, shared.options)
+    )
     if shared.as_json:
         print(json.dumps(describe(frames[0], systems[0], warnings)))
     else:
@@ -72,13 +77,22 @@ def forces(structure: Structure, shared: Shared) -> None:
 def md(
     structure: Structure,
     shared: Shared,
-    steps: Annotated[int | None, typer.Option(help="Time steps. A larger number extends a run.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="Time steps. A larger number extends a run.")
+    ] = None,
     timestep: Annotated[float | None, typer.Option(help="In fs; by default 0.5.")] = None,
-    friction: Annotated[float | None, typer.Option(help="In 1/fs; 0.2, or 0.02 at a temperature.")] = None,
+    friction: Annotated[
+        float | None, typer.Option(help="In 1/fs; 0.2, or 0.02 at a temperature.")
+    ] = None,
     temperature: Annotated[float | None, typer.Option(help="In K.")] = None,
 ) -> None:
     """Damped velocity Verlet; Langevin dynamics when a temperature is given."""
-    section = {"steps": steps, "timestep": timestep, "friction": friction, "temperature": temperature}
+    section = {
+        "steps": steps,
+        "timestep": timestep,
+        "friction": friction,
+        "temperature": temperature,
+    }
     _run_flow("md", structure, shared.with_options(md=section))
 
 
@@ -99,7 +113,9 @@ def relax(
 def eos(
     structure: Structure,
     shared: Shared,
-    scales: Annotated[list[float] | None, typer.Option(help="Factors on lengths: 0.99 1 1.01.")] = None,
+    scales: Annotated[
+        list[float] | None, typer.Option(help="Factors on lengths: 0.99 1 1.01.")
+    ] = None,
 ) -> None:
     """Energy and pressure against volume."""
     _run_flow("eos", structure, shared.with_options(eos={"scales": scales or None}))
@@ -124,7 +140,9 @@ def train(
     with job.start() as run:
         run.engine.pretrain(read_input("train", structures, job.settings)[1], steps)
     output = str(job.folder.path)
-    print(json.dumps({"output": output}) if shared.as_json else f"Use it with --wavefunction {output}")
+    print(
+        json.dumps({"output": output}) if shared.as_json else f"Use it with --wavefunction {output}"
+    )
 
 
 @app.command()

@@ -25,14 +25,20 @@ class Shared:
 
 def _option(name: str, kind: Any, metavar: str, help: str | None = None) -> inspect.Parameter:
     text = help or Settings.model_fields[name].description
-    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=False)
+    flag = typer.Option(
+        f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=False
+    )
     annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 PARAMETERS = [
-    _option("output", Path, "DIR", "The run's folder. By default one under runs/, named after the job."),
+    _option(
+        "output", Path, "DIR", "The run's folder. By default one under runs/, named after the job."
+    ),
     _option("config", Path, "FILE.toml", "Settings, which flags override."),
     _option("preset", str, "quick|standard|accurate"),
     _option("ranks", int, "N"),
@@ -71,7 +77,9 @@ def spread_scales(arguments: list[str]) -> list[str]:
     """`--scales 1 2` as `--scales 1 --scales 2`, since Click has no option of open length."""
     spread: list[str] = []
     for word in arguments:
-        follows_scale = spread[-2:-1] == ["--scales"] or (spread and spread[-1].startswith("--scales="))
+        follows_scale = spread[-2:-1] == ["--scales"] or (
+            spread and spread[-1].startswith("--scales=")
+        )
         spread += ["--scales", word] if follows_scale and _is_number(word) else [word]
     return spread
 

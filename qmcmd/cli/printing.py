@@ -12,8 +12,12 @@ from qmcmd.statistics.estimate import Estimate
 def print_frame(frame: Frame) -> None:
     found = frame.estimates
     table = Table("Atom", "Force x (eV/Å)", "y", "z", box=None)
-    for index, (symbol, *force) in enumerate(zip(Symbols(frame.numbers), *found["forces"], strict=True)):
-        table.add_row(f"{index} {symbol}", *(str(Estimate(*pair)) for pair in zip(*force, strict=True)))
+    for index, (symbol, *force) in enumerate(
+        zip(Symbols(frame.numbers), *found["forces"], strict=True)
+    ):
+        table.add_row(
+            f"{index} {symbol}", *(str(Estimate(*pair)) for pair in zip(*force, strict=True))
+        )
     print(f"Energy    {found['energy']} eV")
     print(f"Variance  {found['variance']} eV², from {frame.samples} samples")
     if "stress" in found:

@@ -41,7 +41,9 @@ def fit(positions: np.ndarray, forces: np.ndarray, errors: np.ndarray, free: np.
     # The symmetric H that minimises sum_t w_t |f_t + H x_t|^2 + |H / STIFFNESS - 1|^2.
     identity = np.eye(free.shape[1])
     spread, cross = (x.T * weights) @ x + identity / STIFFNESS**2, (x.T * weights) @ f
-    hessian = scipy.linalg.solve_continuous_lyapunov(spread, 2 * identity / STIFFNESS - cross - cross.T)
+    hessian = scipy.linalg.solve_continuous_lyapunov(
+        spread, 2 * identity / STIFFNESS - cross - cross.T
+    )
     curvatures, modes = np.linalg.eigh(hessian)
     directions = free @ modes
     return Model(

@@ -87,8 +87,13 @@ class NoisyRelaxation(Dynamics):
 
     def observe(self) -> None:
         """Take in the forces at the current geometry, and plan the next move and its precision."""
-        forces, free = self._coordinates.get_forces().ravel(), free_directions(self.atoms, self.pressure is not None)
-        self._history.append(np.stack([self._coordinates.get_positions().ravel(), forces, self._errors()]))
+        forces, free = (
+            self._coordinates.get_forces().ravel(),
+            free_directions(self.atoms, self.pressure is not None),
+        )
+        self._history.append(
+            np.stack([self._coordinates.get_positions().ravel(), forces, self._errors()])
+        )
         self._precise = self._precise + 1 if self.wanted_error <= self.force_error else 0
         uncertainty = np.zeros_like(self._newton_step)
         self.converged = not free.size
@@ -130,6 +135,8 @@ class NoisyRelaxation(Dynamics):
         _, forces, errors = np.swapaxes(self._history[-FINAL_POINTS:], 0, 1)
         mean = forces.mean(0) @ free
         # Errors leave out the optimisation's noise, so none counts as smaller than asked for.
-        variances = np.maximum(errors, self.force_error).T ** 2 @ np.full(FINAL_POINTS, FINAL_POINTS**-2.0)
+        variances = np.maximum(errors, self.force_error).T ** 2 @ np.full(
+            FINAL_POINTS, FINAL_POINTS**-2.0
+        )
         chi_squared = mean @ np.linalg.solve((free.T * variances) @ free, mean)
         return bool(chi_squared < scipy.stats.chi2.ppf(0.9, free.shape[1]))

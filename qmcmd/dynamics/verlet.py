@@ -15,7 +15,9 @@ class DampedVerlet(Integrator):
     Further options are those of ASE's `MolecularDynamics`.
     """
 
-    def __init__(self, atoms: Atoms, timestep: float, friction: float = 0.0, **options: Any) -> None:
+    def __init__(
+        self, atoms: Atoms, timestep: float, friction: float = 0.0, **options: Any
+    ) -> None:
         super().__init__(atoms, timestep, friction, **options)
 
     def begin_step(self) -> None:

@@ -93,7 +93,9 @@ def _accumulate(
     system: System, samples: list[Sample], options: dict[str, Any], epsilon: float
 ) -> Accumulator:
     """Only the default, which has no options, removes the net force."""
-    accumulator = Accumulator(system, EstimatorSettings(**options), epsilon, np.ones(1), not options)
+    accumulator = Accumulator(
+        system, EstimatorSettings(**options), epsilon, np.ones(1), not options
+    )
     for sample in samples:
         accumulator.add(sample)
     return accumulator
@@ -103,14 +105,19 @@ def _row(
     accumulator: Accumulator, samples: list[Sample], observable: str, ranks: Ranks
 ) -> dict[str, Any]:
     walkers = len(samples[0].move.accepted)
-    values = accumulator.sample_values(samples, ranks)[observable].reshape(len(samples), walkers, -1)
+    values = accumulator.sample_values(samples, ranks)[observable].reshape(
+        len(samples), walkers, -1
+    )
     by_walker = accumulator.walker_values(ranks)[observable].reshape(walkers, -1)
     mean, error = ranks.mean_and_error(by_walker)
     variance = Estimate(*ranks.mean_and_error(np.mean((values - mean) ** 2, axis=(0, 2))))
     return {
         "estimate": Estimate(mean[0], error[0]),
         "variance": variance,
-        "autocorrelation": np.mean(error**2) * values[..., 0].size * ranks.size / (variance.mean + 1e-300),
+        "autocorrelation": np.mean(error**2)
+        * values[..., 0].size
+        * ranks.size
+        / (variance.mean + 1e-300),
         "values": np.concatenate(ranks.gather(values[..., 0].ravel())),
     }
 
@@ -145,7 +152,9 @@ def _seconds_per_sample(
     runs = []
     for options in (HARD, {}):
         stream = Stream(ensemble, settings, ranks, random, ("ibp2",), with_controls=not options)
-        runs.append((stream.sweeps(0, TIMED_SWEEPS + 1), _accumulate(ensemble.system, [], options, 0.01)))
+        runs.append(
+            (stream.sweeps(0, TIMED_SWEEPS + 1), _accumulate(ensemble.system, [], options, 0.01))
+        )
     for _ in range(TIMED_SWEEPS + 1):
         for durations, (sweeps, accumulator) in zip(times, runs, strict=True):
             start = time.perf_counter()
@@ -161,12 +170,16 @@ def _structure(system: System, samples: list[Sample], ranks: Ranks) -> dict[str,
     series: dict[str, list[structure.Profile]] = {}
     for sample in samples[:: max(len(samples) // sweeps, 1)][:sweeps]:
         electrons, scores = sample.current.electrons, 2 * sample.current.drift
-        profiles = structure.spin_pair_correlations(electrons, scores, system.spins[0], edges, system.cell)
+        profiles = structure.spin_pair_correlations(
+            electrons, scores, system.spins[0], edges, system.cell
+        )
         around = electrons, scores, system.positions, edges
         if system.cell is None:
             profiles["density about the nuclei"] = structure.radial_density(*around)
         else:
-            profiles["electron-nucleus"] = structure.electron_nucleus_correlation(*around, system.cell)
+            profiles["electron-nucleus"] = structure.electron_nucleus_correlation(
+                *around, system.cell
+            )
         for name, profile in profiles.items():
             series.setdefault(name, []).append(profile)
     return {

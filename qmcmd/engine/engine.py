@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from qmcmd import units
 from qmcmd.config import Settings
@@ -14,14 +15,16 @@ from qmcmd.engine import analysis, measuring, pretraining, snapshot, training, t
 from qmcmd.engine import ensemble as ensembles
 from qmcmd.engine.ensemble import Ensemble
 from qmcmd.errors import CalculationError
-from qmcmd.estimators.accumulator import Measurement
 from qmcmd.hamiltonian.system import System
 from qmcmd.io import checkpoint, hdf5
 from qmcmd.parallel import Ranks
 from qmcmd.progress import Event, Report, silent
+from qmcmd.statistics.measurement import Measurement
 from qmcmd.wavefunction.parameters import Layout
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
+# BLAS threads spin against those of XLA, and would make the rounding depend on the core count.
+one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 
 
 class Engine:
@@ -65,13 +68,16 @@ class Engine:
             tree = {"draws": self._draws, "frames": self._frames, "ensemble": ensemble}
             checkpoint.save(self.folder, tree)
 
+    @one_blas_thread
     def optimize(self, system: System) -> dict[str, Any]:
         """Move to `system` and optimise there. Returns each step's energy and variance."""
         ensemble = self.ensemble = self._ensemble_for(system)
         progress, coulomb = ensemble.training, ensemble.coulomb(self.settings)
         saved, was_finished = time.monotonic(), progress.finished
         while not progress.finished:
-            training.advance(ensemble, coulomb, self.settings, self.ranks, self._random(), self._warn)
+            training.advance(
+                ensemble, coulomb, self.settings, self.ranks, self._random(), self._warn
+            )
             if progress.energies:
                 note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
                 self.report(Event(note, "optimising", len(progress.energies), progress.planned))
@@ -88,17 +94,20 @@ class Engine:
             "rollbacks": progress.rollbacks,
         }
 
+    @one_blas_thread
     def measure(self, force_error: float | None = None) -> Measurement:
         """At the geometry last optimised; `force_error` is in Ha / bohr."""
         assert self.ensemble is not None
         arguments = self.ensemble, self.settings, self.ranks, self._random()
         return measuring.measure(*arguments, self._report_or_stop, force_error)
 
+    @one_blas_thread
     def analyze(self, samples: int) -> dict[str, Any]:
         assert self.ensemble is not None
         arguments = self.ensemble, self.settings, self.ranks, self._random()
         return analysis.compare(*arguments, self._report_or_stop, samples)
 
+    @one_blas_thread
     def pretrain(self, systems: list[System], steps: int) -> None:
         """Train one set of parameters on all the systems, into the folder's model file."""
         assert self.folder is not None

@@ -68,7 +68,9 @@ class Ensemble:
 
 def walkers_per_rank(settings: Settings, twists: int, ranks: Ranks) -> int:
     """At each twist; a multiple of four, so that chunks and folds divide it."""
-    return 4 * math.ceil(settings.sampling.walkers / (4 * ranks.size * min(twists, TWISTS_PER_STEP)))
+    return 4 * math.ceil(
+        settings.sampling.walkers / (4 * ranks.size * min(twists, TWISTS_PER_STEP))
+    )
 
 
 def first_training(settings: Settings) -> Training:
@@ -77,7 +79,9 @@ def first_training(settings: Settings) -> Training:
     return Training(settings.optimization_steps)
 
 
-def start(system: System, settings: Settings, ranks: Ranks, random: np.random.Generator) -> Ensemble:
+def start(
+    system: System, settings: Settings, ranks: Ranks, random: np.random.Generator
+) -> Ensemble:
     """An untrained ensemble, whose filling is still to be chosen."""
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
     twists, weights = twist_grid(system, basis, settings.twists, settings.opposite_twist)
@@ -107,7 +111,11 @@ def start(system: System, settings: Settings, ranks: Ranks, random: np.random.Ge
 def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble | None:
     """The ensemble carried to a nearby geometry, or None if `system` is not one."""
     old = ensemble.system
-    if (system.numbers, system.spins, system.cell is None) != (old.numbers, old.spins, old.cell is None):
+    if (system.numbers, system.spins, system.cell is None) != (
+        old.numbers,
+        old.spins,
+        old.cell is None,
+    ):
         return None
     cell, origins = None, old.positions
     if system.cell is not None and old.cell is not None and ensemble.first_cell is not None:

@@ -10,11 +10,11 @@ from qmcmd.config import Settings
 from qmcmd.engine.ensemble import Ensemble
 from qmcmd.engine.sampler import NOT_EQUILIBRATED, Recorder, samples
 from qmcmd.engine.training import open_chain
-from qmcmd.estimators.accumulator import Measurement
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.tally import Sample
 from qmcmd.parallel import Ranks
 from qmcmd.progress import Event, Report
+from qmcmd.statistics.measurement import Measurement
 from qmcmd.types import PyTree
 from qmcmd.wavefunction import bands
 
@@ -67,7 +67,9 @@ def measure(
     stream = Stream(
         ensemble, settings, ranks, random, (choice.hellmann_feynman,), choice.control_variates
     )
-    recorder = Recorder(ensemble.system, choice, ranks, ensemble.weights, translation_invariant=True)
+    recorder = Recorder(
+        ensemble.system, choice, ranks, ensemble.weights, translation_invariant=True
+    )
     batch = len(ensemble.walkers[0]) * ranks.size
     per_sweep = batch * len(ensemble.twists)
     most = math.ceil(settings.sampling.most_samples / per_sweep)

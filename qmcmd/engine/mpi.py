@@ -6,7 +6,6 @@ import time
 from types import TracebackType
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from qmcmd.errors import InputError
@@ -79,6 +78,8 @@ def _claim_device(local_rank: int) -> None:
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     count = len(listed.split(",")) if listed else _nvidia_device_count()
     if count > 1:
+        import jax
+
         jax.config.update("jax_cuda_visible_devices", str(local_rank % count))
     # Ranks that share a GPU must not each reserve most of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -34,7 +34,9 @@ def train(
     A folder that holds a model continues from it, with new walkers.
     """
     path = folder / transfer.MODEL_FILE
-    source = hdf5.read(path, "model") if path.exists() else transfer.find_start(systems[0], settings)
+    source = (
+        hdf5.read(path, "model") if path.exists() else transfer.find_start(systems[0], settings)
+    )
     done = source["steps"] if source is not None and path.exists() else 0
     if done >= steps:
         return
@@ -49,7 +51,9 @@ def train(
         for index in indices:
             member = members[index]
             member.parameters = shared.parameters
-            batches.append(training.sample_gradient(member, coulombs[index], settings, ranks, random))
+            batches.append(
+                training.sample_gradient(member, coulombs[index], settings, ranks, random)
+            )
             member.training.energies.append(batches[-1].energy)
         batch = training.combine(batches, np.ones(per_step))
         if not np.isfinite(batch.gradient).all():

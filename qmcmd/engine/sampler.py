@@ -7,13 +7,14 @@ import numpy as np
 
 from qmcmd.errors import CalculationError
 from qmcmd.estimators import cutoffs
-from qmcmd.estimators.accumulator import Accumulator, Measurement
+from qmcmd.estimators.accumulator import Accumulator
 from qmcmd.estimators.local import Local, Observer, observe
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.estimators.tally import Sample
 from qmcmd.hamiltonian.system import System
 from qmcmd.parallel import Ranks
 from qmcmd.sampling.chain import Chain, select
+from qmcmd.statistics.measurement import Measurement
 from qmcmd.types import PyTree
 
 NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."

@@ -43,6 +43,7 @@ def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
     if isinstance(model.orbitals, BlochOrbitals):
         tree["bands"] = {
             "miller": model.orbitals.miller,
+            "cutoff": model.orbitals.cutoff,
             "long_waves": model.long_waves,
             "images": model.images,
             "twisted": model.orbitals.twisted,
@@ -53,16 +54,21 @@ def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
     return tree
 
 
-def from_tree(tree: Tree, settings: Settings, ranks: Ranks, random: np.random.Generator) -> Ensemble:
+def from_tree(
+    tree: Tree, settings: Settings, ranks: Ranks, random: np.random.Generator
+) -> Ensemble:
     system, layout = System(**tree["system"]), Layout.of(tree["model"]["parameters"])
     network = WaveFunctionSettings(**tree["model"]["network"])
     if "bands" in tree:
         stored = tree["bands"]
         images, miller = tuple(stored["images"].tolist()), _triples(stored["miller"])
+        flags = stored["twisted"], stored["shared"]
         orbitals = BlochOrbitals(
-            system.numbers, system.spins, miller, images, stored["twisted"], stored["shared"]
+            system.numbers, system.spins, miller, stored["cutoff"], images, *flags
         )
-        model = NeuralWaveFunction(network, orbitals, layout, images, _triples(stored["long_waves"]))
+        model = NeuralWaveFunction(
+            network, orbitals, layout, images, _triples(stored["long_waves"])
+        )
     else:
         model = NeuralWaveFunction(network, MolecularOrbitals(system.numbers, system.spins), layout)
     filling = [each for _, each in sorted(tree.get("filling", {}).items())]

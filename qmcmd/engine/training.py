@@ -37,12 +37,18 @@ def open_chain(
         ensemble.choose_filling(twist, ranks)
         state, response, _ = prepare()
     electrons = ensemble.walkers[twist]
-    chain = Chain(ensemble.model, state, geometry, electrons, ensemble.step, settings.sampling, random)
+    chain = Chain(
+        ensemble.model, state, geometry, electrons, ensemble.step, settings.sampling, random
+    )
     return chain, response
 
 
 def sample_gradient(
-    ensemble: Ensemble, coulomb: Coulomb, settings: Settings, ranks: Ranks, random: np.random.Generator
+    ensemble: Ensemble,
+    coulomb: Coulomb,
+    settings: Settings,
+    ranks: Ranks,
+    random: np.random.Generator,
 ) -> Batch:
     """One batch from each of a few twists, which take turns."""
     count, done = len(ensemble.twists), len(ensemble.training.energies)
@@ -104,7 +110,8 @@ def advance(
     training, electrons = ensemble.training, ensemble.system.electrons
     tolerance = settings.optimization.tolerance * electrons
     if len(training.energies) >= training.planned or (
-        training.by_rule and stopping.has_converged(training.energies, training.variances, tolerance)
+        training.by_rule
+        and stopping.has_converged(training.energies, training.variances, tolerance)
     ):
         if training.average is not None:
             ensemble.parameters = training.average

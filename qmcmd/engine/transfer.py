@@ -14,7 +14,7 @@ MODEL_FILE = "model.h5"
 HYDROGEN_MODEL = Path(__file__).parents[1] / "models" / "hydrogen.h5"
 HYDROGEN_RS = 1.095, 1.605
 # These change how the wave function is evaluated, and not what its parameters mean.
-FREE_SETTINGS = {"precision", "plane_wave_cutoff", "determinants"}
+FREE_SETTINGS = {"precision", "determinants"}
 
 
 def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
@@ -25,9 +25,12 @@ def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
     if choice is None:
         if system.rs is None or not HYDROGEN_RS[0] <= system.rs <= HYDROGEN_RS[1]:
             return None
-        if not HYDROGEN_MODEL.exists(): return None
+        if not HYDROGEN_MODEL.exists():
+            return None
         tree = hdf5.read(HYDROGEN_MODEL, "model")
-        suits = fits(tree["model"], system) and network_of(tree["model"], settings) == settings.network
+        suits = (
+            fits(tree["model"], system) and network_of(tree["model"], settings) == settings.network
+        )
         return tree if suits else None
 
     if choice == "hydrogen":

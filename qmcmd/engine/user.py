@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from qmcmd.config import validated
-from qmcmd.engine.sampler import NOT_EQUILIBRATED, Recorder, samples as draw
+from qmcmd.engine.sampler import NOT_EQUILIBRATED, Recorder
+from qmcmd.engine.sampler import samples as draw
 from qmcmd.errors import InputError
-from qmcmd.estimators.accumulator import Measurement
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.cell import reduction
@@ -22,6 +22,7 @@ from qmcmd.parallel import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
+from qmcmd.statistics.measurement import Measurement
 from qmcmd.types import Geometry, State
 from qmcmd.wavefunction.user import LogPsi, UserWaveFunction
 

@@ -1,7 +1,5 @@
 """From samples to energy, forces and stress with their errors: add, reduce, finalise."""
 
-from dataclasses import dataclass
-
 import jax
 import numpy as np
 
@@ -14,25 +12,7 @@ from qmcmd.parallel import Ranks
 from qmcmd.statistics.covariance import covariance_of_mean
 from qmcmd.statistics.diagnostics import FEW, Drift, Tails
 from qmcmd.statistics.estimate import Estimate
-
-
-@dataclass(frozen=True, kw_only=True)
-class Measurement:
-    """In atomic units. Stress is (1 / volume) dE / d(strain), as xx, yy, zz, yz, xz, xy."""
-
-    energy: Estimate
-    variance: Estimate  # of the local energy
-    forces: Estimate  # (M, 3)
-    hellmann_feynman_forces: Estimate
-    pulay_forces: Estimate
-    force_covariance: np.ndarray  # (3 M, 3 M), of the mean
-    stress: Estimate | None = None
-    virial_stress: Estimate | None = None
-    pressure: Estimate | None = None
-    pulay_pressure: Estimate | None = None
-    samples: int
-    epsilon: float  # the node cutoff used, in bohr
-    warnings: tuple[str, ...] = ()
+from qmcmd.statistics.measurement import Measurement
 
 
 class Accumulator:
@@ -95,7 +75,8 @@ class Accumulator:
 
     def _observables(self, batches: list[Averages], ranks: Ranks) -> dict[str, np.ndarray]:
         values = jax.tree.map(
-            lambda *parts: np.concatenate(parts), *(each._replace(controls=None) for each in batches)
+            lambda *parts: np.concatenate(parts),
+            *(each._replace(controls=None) for each in batches),
         )
         total, operator, pulay = values.operator + values.pulay, values.operator, values.pulay
         if self.settings.control_variates:

@@ -38,7 +38,9 @@ def _groups(numbers: tuple[int, ...], periodic: bool) -> list[Group]:
         strains = identity[-6:]
         trace = (ISOTROPIC @ strains)[None]
         groups.append(Group("pressure", slice(None), trace / 3, trace))
-        groups.append(Group("shear", slice(None), strains - ISOTROPIC[:, None] * trace / 3, strains))
+        groups.append(
+            Group("shear", slice(None), strains - ISOTROPIC[:, None] * trace / 3, strains)
+        )
     return groups
 
 
@@ -53,7 +55,9 @@ class Regression:
         """`targets` (targets, W, p) must be centred, at least roughly."""
         for index, group in enumerate(self._groups):
             values = np.moveaxis(targets @ group.projection.T, 0, -1)
-            table = np.concatenate([group.terms(controls), values, np.ones_like(values[..., :1])], -1)
+            table = np.concatenate(
+                [group.terms(controls), values, np.ones_like(values[..., :1])], -1
+            )
             folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
             self._sums[index] = self._sums[index] + np.stack([rows.T @ rows for rows in folds])
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qmcmd.compiler import kernel, over_walkers
 from qmcmd.estimators import hellmann_feynman, stein_fields
+from qmcmd.hamiltonian.cell import UNIT_STRAINS
 from qmcmd.hamiltonian.coulomb import Coulomb
 from qmcmd.hamiltonian.kinetic import kinetic_energy, kinetic_virial
 from qmcmd.types import Array, Geometry, PyTree, State, Trial
@@ -67,7 +68,7 @@ def _observe(
     virial = jnp.zeros(0)
     if geometry.cell is not None:
         tensor = potential.virial + kinetic_virial(gradient, kinetic)
-        virial = jnp.tensordot(derivatives.UNIT_STRAINS, tensor, 2)
+        virial = jnp.tensordot(UNIT_STRAINS, tensor, 2)
         slopes = slopes.at[-6:-3].add(len(electrons) / 2)
 
     def operator(form: str) -> Array:

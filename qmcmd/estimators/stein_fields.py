@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.hamiltonian.cell import VOIGT
 from qmcmd.hamiltonian.coulomb import Potential
 from qmcmd.hamiltonian.periodic import Pairs, dot
 from qmcmd.types import Array, with_precision
-from qmcmd.wavefunction.response import VOIGT
 
 RADIAL_FUNCTIONS = 7
 

@@ -106,7 +106,11 @@ def radial_density(
 
 
 def electron_nucleus_correlation(
-    electrons: np.ndarray, scores: np.ndarray, nuclei: np.ndarray, edges: np.ndarray, cell: np.ndarray
+    electrons: np.ndarray,
+    scores: np.ndarray,
+    nuclei: np.ndarray,
+    edges: np.ndarray,
+    cell: np.ndarray,
 ) -> Profile:
     """The radial density about the nuclei over the mean density."""
     profile = radial_density(electrons, scores, nuclei, edges, cell)

@@ -6,6 +6,11 @@ import numpy as np
 
 Triple = tuple[int, int, int]
 NEARBY = np.array(list(itertools.product((0, -1, 1), repeat=3)))
+# Symmetric unit strains in Voigt order: xx, yy, zz, yz, xz, xy.
+VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+UNIT_STRAINS = np.array(
+    [(np.outer(*np.eye(3)[[a, b]]) + np.outer(*np.eye(3)[[b, a]])) / 2 for a, b in VOIGT]
+)
 
 
 def volume(cell: np.ndarray) -> float:
@@ -35,7 +40,7 @@ def reduction(cell: np.ndarray) -> np.ndarray:
         for row in range(3):
             others = np.delete(transform, row, axis=0)
             nearest = np.linalg.lstsq((others @ cell).T, transform[row] @ cell)[0].round()
-            pairwise = np.diag((others @ cell @ (transform[row] @ cell)))
+            pairwise = np.diag(others @ cell @ (transform[row] @ cell))
             pairwise = (pairwise / np.sum((others @ cell) ** 2, axis=1)).round()
             steps = np.vstack([np.zeros(2), nearest + NEARBY[:9, 1:], pairwise])
             candidates = transform[row] - steps @ others

@@ -97,7 +97,9 @@ class Coulomb:
         to_nuclei = pairs(electrons, nuclei, cell, self.images)
         ee = _real_space(between_electrons, np.array(0.5), kappa)
         en = _real_space(to_nuclei, -charges[:, None], kappa)
-        nn = _real_space(pairs(nuclei, None, cell, self.images), np.outer(charges, charges / 2), kappa)
+        nn = _real_space(
+            pairs(nuclei, None, cell, self.images), np.outer(charges, charges / 2), kappa
+        )
         energy, virial, forces = ee[0] + en[0] + nn[0], ee[1] + en[1] + nn[1], 2 * nn[2]
         if kappa is not None:
             long = self._reciprocal_space(electrons, geometry, kappa)

@@ -66,7 +66,7 @@ def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Tri
         vectors = transform(lowest + shifts[:, :, None, None].astype(targets.dtype), cell)
     squares = dot(vectors, vectors)
     if sources is None:
-        home = (shifts.T == np.array(images) // 2).all(axis=1)
+        home = (np.array(images) // 2 == shifts.T).all(axis=1)
         squares = jnp.where(home[:, None, None] & np.eye(len(targets), dtype=bool), FAR, squares)
     return Pairs(vectors, squares)
 

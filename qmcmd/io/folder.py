@@ -64,7 +64,9 @@ class RunFolder:
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.path / RECORD} is damaged: {error}.") from None
         if version > hdf5.FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, which needs a newer qmcmd.")
+            raise InputError(
+                f"{self.path} has format version {version}, which needs a newer qmcmd."
+            )
         return record
 
     def settings(self) -> Settings:
@@ -75,7 +77,9 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"The output {self.path} is a file, not a folder.")
         if not self.holds_run:
-            taken = [n for n in (RESULTS, TRAJECTORY, checkpoint.NEWEST) if (self.path / n).exists()]
+            taken = [
+                n for n in (RESULTS, TRAJECTORY, checkpoint.NEWEST) if (self.path / n).exists()
+            ]
             if (self.path / CONFIG).exists():
                 taken.append(CONFIG)
             if taken:
@@ -116,7 +120,9 @@ class RunFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = self._take_lock()
         except OSError as error:
-            raise InputError(f"The output {self.path} cannot be written: {error.strerror}.") from None
+            raise InputError(
+                f"The output {self.path} cannot be written: {error.strerror}."
+            ) from None
         self.check(command, digest, settings)  # another run may have come and gone meanwhile
         values = settings.model_dump(mode="json", exclude_none=True)
         record = self.record() if self.holds_run else {"format_version": 1, "starts": []}

@@ -33,7 +33,9 @@ class Structures(NamedTuple):
 def read_structures(path: Path, format: str | None = None, units: str | None = None) -> Structures:
     """Every frame of a file. `units` overrides the Å that most formats only imply."""
     if format not in (None, "ipi", *ioformats):
-        raise InputError(f"Unknown --format `{format}`. Use `ipi` or a name from `ase info --formats`.")
+        raise InputError(
+            f"Unknown --format `{format}`. Use `ipi` or a name from `ase info --formats`."
+        )
     data = plain.read_bytes(path)
     if data.startswith(BINARY_STARTS):
         frames = _read_with_ase(path, format, path)
@@ -76,7 +78,9 @@ def _detect(copy: Path, text: str, path: Path) -> str:
     try:
         return str(filetype(str(copy)))
     except UnknownFileTypeError:
-        raise InputError(f"The format of {path} is not recognised. Name it with --format.") from None
+        raise InputError(
+            f"The format of {path} is not recognised. Name it with --format."
+        ) from None
 
 
 def _read_xyz(text: str, copy: Path, path: Path, format: str) -> tuple[list[Atoms], str]:
@@ -88,7 +92,11 @@ def _read_xyz(text: str, copy: Path, path: Path, format: str) -> tuple[list[Atom
         # Only a comment that describes the frame is parsed; free text can break ASE's parser.
         described = re.search(r"\b(lattice|properties|pbc)\s*=", comment, re.IGNORECASE)
         comment = re.sub(r"(?i)\blattice(?=\s*=)", "Lattice", comment) if described else ""
-        lines += [str(len(rows)), comment, *(re.sub(r"^[dD] ", f"{STAND_IN} ", row) for row in rows)]
+        lines += [
+            str(len(rows)),
+            comment,
+            *(re.sub(r"^[dD] ", f"{STAND_IN} ", row) for row in rows),
+        ]
     copy.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
     frames = _read_with_ase(copy, "extxyz", path)
     if format == "ipi":
@@ -141,7 +149,9 @@ def _check_last_number(text: str, path: Path) -> None:
     rows = [line.split() for line in text.rsplit("\n", 2)[-2:]]
     if text[-1].isspace() or len(rows) < 2 or min(map(len, rows)) < 3:
         return
-    last, *others = (len(word.partition(".")[2]) for word in (rows[1][-1], rows[1][-2], rows[0][-1]))
+    last, *others = (
+        len(word.partition(".")[2]) for word in (rows[1][-1], rows[1][-2], rows[0][-1])
+    )
     if re.fullmatch(r"[-+.\d]+", rows[1][-1]) and others[0] == others[1] >= max(5, last + 1):
         raise InputError(
             f"{path} seems cut off inside its last number, {rows[1][-1]}. If it is whole, end its "

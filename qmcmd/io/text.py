@@ -14,7 +14,9 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-FORTRAN_EXPONENT = re.compile(r"(?<![^\s=,\[(])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![^\s,\])])")
+FORTRAN_EXPONENT = re.compile(
+    r"(?<![^\s=,\[(])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![^\s,\])])"
+)
 # What word processors and web pages put in place of a space and a minus sign.
 LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\x1a": ""})
 

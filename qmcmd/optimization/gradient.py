@@ -12,7 +12,7 @@ from qmcmd.hamiltonian.kinetic import kinetic_energy
 from qmcmd.parallel import Ranks
 from qmcmd.sampling.chain import Chain, Move
 from qmcmd.types import Array, Geometry, PyTree, State, Trial
-from qmcmd.wavefunction.bands import FORM_FACTORS
+from qmcmd.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import band_contribution, log_derivatives
 
@@ -53,7 +53,7 @@ def parameter_derivatives(
     direct, through_bands = over_walkers(one, electrons)
     if not response:
         return direct
-    return direct.at[:, model.layout.span(FORM_FACTORS)].add(
+    return direct.at[:, model.layout.span(BAND_PARAMETERS)].add(
         band_contribution(through_bands, response)
     )
 

@@ -57,7 +57,9 @@ def to_json(comparison: dict[str, Any]) -> dict[str, Any]:
 def tables(record: dict[str, Any]) -> Iterator[Table]:
     for observable, rows in record["estimators"].items():
         title, unit, _ = OBSERVABLES[observable]
-        table = Table("Estimator", "Mean", "Variance", "Reduction", "Variance x s", title=f"{title}, {unit}")
+        table = Table(
+            "Estimator", "Mean", "Variance", "Reduction", "Variance x s", title=f"{title}, {unit}"
+        )
         for name, row in rows.items():
             table.add_row(
                 name,
@@ -110,12 +112,16 @@ def _histogram(observable: str, rows: dict[str, Any]) -> Figure:
 def _scan(scan: dict[str, Any]) -> Figure:
     title, unit, factor = OBSERVABLES[scan["observable"]]
     figure, axes = canvas("epsilon of the one-point cutoff (bohr)", f"{title} ({unit})")
-    axes.errorbar(scan["epsilons"], *np.transpose(scan["estimates"]) * factor, label="mean", **MARKS)
+    axes.errorbar(
+        scan["epsilons"], *np.transpose(scan["estimates"]) * factor, label="mean", **MARKS
+    )
     axes.errorbar([0], *scan["extrapolated"].scaled(factor), label="extrapolated", **MARKS)
     axes.axvline(scan["chosen"], color="gray", linestyle="--", label="chosen")
     twin = axes.twinx()
     twin.set_ylabel(f"variance ({unit})²", color="C2")
-    twin.errorbar(scan["epsilons"], *np.transpose(scan["variances"]) * factor**2, color="C2", **MARKS)
+    twin.errorbar(
+        scan["epsilons"], *np.transpose(scan["variances"]) * factor**2, color="C2", **MARKS
+    )
     figure.legend(loc="outside upper center", ncols=3, fontsize=8, frameon=False)
     return figure
 

@@ -24,7 +24,9 @@ MOST_ROWS = 200
 
 def write_report(folder: RunFolder) -> Path:
     record, frames = folder.record(), folder.frames()
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True
+    )
     page = environment.get_template("page.html").render(
         name=folder.path.resolve().name,
         record=record,
@@ -58,7 +60,9 @@ def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
     if not frames[-1].failure:
         mean, error = frames[-1].estimates["forces"]
         if np.mean(mean**2) < 2 * np.mean(error**2):
-            notes.append("The last forces are mostly noise: they are zero as far as this run can tell.")
+            notes.append(
+                "The last forces are mostly noise: they are zero as far as this run can tell."
+            )
     if "converged" in summary:
         notes.append(
             f"The relaxation converged, with positions known to {np.max(summary['positions_error']):.2g} Å."
@@ -66,7 +70,9 @@ def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
             else "The relaxation has not converged. A larger --steps continues it."
         )
     if "noise_share" in summary:
-        notes.append(f"The noise of the forces causes {summary['noise_share']:.1%} of the friction.")
+        notes.append(
+            f"The noise of the forces causes {summary['noise_share']:.1%} of the friction."
+        )
         if len(frames) >= 16:
             later = np.array([temperature(frame) for frame in frames[len(frames) // 2 :]])
             notes.append(f"The second half of the run has a temperature of {reblock(later)} K.")
@@ -78,7 +84,12 @@ def table_rows(frames: list[Frame]) -> list[list[str]]:
         if frame.failure:
             return [str(index), "failed", "", "", "", ""]
         found = frame.estimates
-        values = found["energy"], Estimate(*rms_force(frame)), found.get("pressure", ""), found["variance"]
+        values = (
+            found["energy"],
+            Estimate(*rms_force(frame)),
+            found.get("pressure", ""),
+            found["variance"],
+        )
         return [str(value) for value in (index, *values, frame.samples)]
 
     return [row(*each) for each in list(enumerate(frames))[-MOST_ROWS:]]

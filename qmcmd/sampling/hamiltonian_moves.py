@@ -44,7 +44,9 @@ def propose(
     """
     log_and_drift = jax.value_and_grad(lambda x: trial.log_psi(state, x, geometry).real)
 
-    def path(x: Array, log_density: Array, drift: Array, p: Array, step: Array) -> tuple[Point, Array]:
+    def path(
+        x: Array, log_density: Array, drift: Array, p: Array, step: Array
+    ) -> tuple[Point, Array]:
         def leapfrog(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, _, drift, p = carry
             p = p + _kick(drift, step)

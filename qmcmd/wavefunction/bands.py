@@ -11,7 +11,7 @@ from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import coordinate_count, deform
 
-FORM_FACTORS = "orbitals/form_factors"  # the only parameters on which the bands depend
+BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands depend
 
 
 def solve(
@@ -48,7 +48,7 @@ def choose_references(
 def _solve_with_parameter_response(
     model: NeuralWaveFunction, parameters: Array, geometry: Geometry, references: PyTree
 ) -> PyTree:
-    span = model.layout.span(FORM_FACTORS)
+    span = model.layout.span(BAND_PARAMETERS)
     bands, change, occupations = jax.linearize(
         lambda values: solve(model, parameters.at[span].set(values), geometry, references),
         parameters[span],
@@ -61,7 +61,7 @@ def _solve_with_parameter_response(
 def prepare(
     model: NeuralWaveFunction, parameters: np.ndarray, geometry: Geometry, references: PyTree
 ) -> tuple[State, PyTree, bool]:
-    """The state to sample, dC / d(form factors), and whether the filling has gone stale."""
+    """The state to sample, dC / d(band parameters), and whether the filling has gone stale."""
     values = jnp.asarray(parameters.astype(model.settings.precision))
     if not references:
         return State(values), (), False

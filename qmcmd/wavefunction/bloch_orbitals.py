@@ -1,6 +1,9 @@
 """Orbitals of a periodic cell: bands of a learned one-body Hamiltonian, and 1s cores.
 
-    H = (G + k)^2 / 2 + sum_I v_I(|G - G'|) exp(-i (G - G') . R_I) / volume
+    H = (G + k)^2 / 2 + w(G + k) w(G' + k) sum_I v_I(|G - G'|) exp(-i (G - G') . R_I) / volume
+
+w fades to zero at the cutoff, where the Jastrow factor and backflow take over. A sharp cutoff
+would treat the bands unequally, which those two cannot repair.
 
 The basis is 1, sqrt(2) cos(G . r), sqrt(2) sin(G . r), which is real at Gamma. r is measured from
 the nuclei's centroid, so a rigid shift leaves the coefficients as they are. The Bloch phase
@@ -23,7 +26,7 @@ from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.determinants import Block
 from qmcmd.wavefunction.radial import envelope
 
-FORM_FACTOR_SIZE = 8
+FIT_SIZE = 8
 MOST_WAVES = 1000  # pairs +-G; keeps the eigenproblem of a cell with much vacuum affordable
 # T x volume in Ha bohr^3: the repulsion of two electrons in extended states falls as 1 / volume.
 SHELL_WIDTH = 4.0
@@ -33,17 +36,24 @@ def valence(number: int) -> int:
     return number if number <= 2 else number - 2
 
 
-def choose_waves(system: System, cutoff: float) -> tuple[Triple, ...]:
-    """Plane waves up to `cutoff` Fermi wave vectors, and enough for the tightest valence shell."""
+def choose_waves(
+    system: System, cutoff: float, twists: np.ndarray
+) -> tuple[tuple[Triple, ...], float]:
+    """Plane waves up to `cutoff` Fermi wave vectors, and enough for the tightest valence shell.
+
+    Also returns that largest wave vector times volume^(1/3), which stays fixed under strain.
+    """
     assert system.cell is not None
-    density = max(system.spins) / lattice.volume(system.cell)
-    fermi = (6 * np.pi**2 * density) ** (1 / 3)
-    atomic = max(valence(number) for number in system.numbers) ** 0.4 * 1.2
-    affordable = (12 * np.pi**2 * MOST_WAVES / lattice.volume(system.cell)) ** (1 / 3)
-    radius = min(cutoff * max(fermi, atomic), max(affordable, 1.5 * fermi))
-    while len(waves := lattice.half_sphere(system.cell, radius)) < max(system.spins) + 12:
+    volume = lattice.volume(system.cell)
+    fermi = (6 * np.pi**2 * max(system.spins) / volume) ** (1 / 3)
+    atomic = 1.15 * max(valence(number) for number in system.numbers) ** 0.4
+    affordable = (12 * np.pi**2 * MOST_WAVES / volume) ** (1 / 3)
+    radius = min(cutoff * max(fermi, atomic), max(affordable, 2 * fermi))
+    while len(lattice.half_sphere(system.cell, radius)) < max(system.spins) + 12:
         radius *= 1.1
-    return waves
+    # A twist shifts the sphere. Its outermost waves hardly couple, so half the shift will do.
+    shift = np.linalg.norm(twists @ lattice.reciprocal(system.cell), axis=-1).max() / 2
+    return lattice.half_sphere(system.cell, radius + shift), round(radius * volume ** (1 / 3), 4)
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,7 @@ class BlochOrbitals:
     numbers: tuple[int, ...]
     spins: tuple[int, int]
     miller: tuple[Triple, ...]
+    cutoff: float  # the wave vector at which w ends, times volume^(1/3)
     images: Triple
     twisted: bool
     shared: bool  # both spins have the same orbitals
@@ -72,7 +83,7 @@ class BlochOrbitals:
 
     def initial_parameters(self) -> PyTree:
         return {
-            "form_factors": np.zeros((len(self._elements), FORM_FACTOR_SIZE)),
+            "bands": np.zeros((1 + len(self._elements), FIT_SIZE)),  # w, then each element's v
             "core_exponents": np.zeros(len(self._elements)),
         }
 
@@ -82,11 +93,9 @@ class BlochOrbitals:
         core_radii = np.array([0.5 if z <= 2 else 4.0 / z for z in self._elements])[:, None]
         fermi = (3 * np.pi**2 * sum(map(valence, self.numbers)) / volume) ** (1 / 3)
         screened = -4 * np.pi * charges / (squares + 2 * fermi / np.pi + 0.2 * charges)
-        position = jnp.sqrt(squares / (squares + 4.0))
-        centres = np.linspace(0.15, 0.95, FORM_FACTOR_SIZE)[:, None]
-        bumps = jnp.exp(-(((position - centres) * FORM_FACTOR_SIZE) ** 2))
+        fit = parameters["bands"][1:] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
         soft_core = jnp.exp(-squares * core_radii**2 / 4)
-        return screened * (soft_core + parameters["form_factors"] @ bumps)
+        return screened * (soft_core + fit)
 
     def hamiltonian(self, parameters: PyTree, geometry: Geometry, spin: int) -> Array:
         """H (B, B) in the cosine and sine basis, in units of the shell width T."""
@@ -101,7 +110,11 @@ class BlochOrbitals:
         potential = jnp.sum(factors * (members @ cos - 1j * (members @ sin)), 0) * (squares > 0)
 
         k = wave_vectors(miller, geometry.cell) + self._bloch_vector(geometry, spin)[:, None]
-        matrix = potential[lookup] / volume + jnp.diag(jnp.sum(k**2, axis=0) / 2)
+        kinetic = jnp.sum(k**2, axis=0) / 2
+        fraction = 2 * kinetic * volume ** (2 / 3) / self.cutoff**2
+        fit = parameters["bands"][0] @ _bumps(jnp.sqrt(fraction + 0.01))
+        fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
+        matrix = fade[:, None] * fade * potential[lookup] / volume + jnp.diag(kinetic)
         matrix = _to_real_basis(_to_real_basis(matrix).conj().T) * volume / SHELL_WIDTH
         return matrix if self.twisted else matrix.real
 
@@ -136,7 +149,9 @@ class BlochOrbitals:
                 cos, sin = plane_waves(positions - geometry.nuclei.mean(0), waves)
                 columns = [jnp.full_like(cos[:, :1], 0.5**0.5), cos, sin]
                 if len(cores):
-                    columns.append(self._core_orbitals(parameters, geometry, reach, spin, positions))
+                    columns.append(
+                        self._core_orbitals(parameters, geometry, reach, spin, positions)
+                    )
                 return jnp.hstack(columns)
 
             coefficients = bands[0 if self.shared else spin]
@@ -176,6 +191,12 @@ class BlochOrbitals:
             return None
         vectors = jnp.stack([self._bloch_vector(geometry, spin) for spin in (0, 1)], axis=1)
         return vectors[:, np.repeat([0, 1], self.spins)]
+
+
+def _bumps(position: Array) -> Array:
+    """(FIT_SIZE, n) overlapping Gaussians on positions from 0 to 1."""
+    centres = np.linspace(0.15, 0.95, FIT_SIZE)[:, None]
+    return jnp.exp(-(((position - centres) * FIT_SIZE) ** 2))
 
 
 def _differences(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ def build(
     orbitals = BlochOrbitals(
         system.numbers,
         system.spins,
-        choose_waves(system, settings.plane_wave_cutoff),
+        *choose_waves(system, settings.plane_wave_cutoff, twists),
         images,
         twisted=bool(twists.any()),
         shared=system.spins[0] == system.spins[1] and np.array_equal(twists[:, 0], twists[:, 1]),

@@ -66,7 +66,9 @@ class NeuralWaveFunction:
         jastrow, backflow = self._network(parameters, scalars, vectors)
         positions = electrons + backflow.T
 
-        blocks, weights = self.orbitals.blocks(parameters["orbitals"], bands, geometry, around.reach)
+        blocks, weights = self.orbitals.blocks(
+            parameters["orbitals"], bands, geometry, around.reach
+        )
         log, sign = determinants.log_sum(blocks, weights, positions)
         log += jastrow.sum() + sum(cusps.value() for cusps in around.cusps)
         if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
@@ -83,7 +85,9 @@ class NeuralWaveFunction:
         identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(-1, *electrons.T.shape)
         positions = backflow + Jet(electrons.T, identity, jnp.zeros_like(electrons.T))
 
-        blocks, weights = self.orbitals.blocks(parameters["orbitals"], bands, geometry, around.reach)
+        blocks, weights = self.orbitals.blocks(
+            parameters["orbitals"], bands, geometry, around.reach
+        )
         gradient, laplacian = determinants.log_sum_derivatives(blocks, weights, positions)
         gradient += jastrow.gradient.sum(1)
         laplacian += jastrow.laplacian.sum()

@@ -8,15 +8,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from qmcmd.hamiltonian.cell import UNIT_STRAINS
 from qmcmd.types import Array, Geometry, PyTree
-
-# Symmetric unit strains in Voigt order: xx, yy, zz, yz, xz, xy.
-VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
-UNIT_STRAINS = np.array(
-    [(np.outer(*np.eye(3)[[a, b]]) + np.outer(*np.eye(3)[[b, a]])) / 2 for a, b in VOIGT]
-)
 
 
 def coordinate_count(geometry: Geometry) -> int:

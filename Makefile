@@ -1,0 +1,37 @@
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+BIN := .venv/bin
+READY := .venv/.installed
+PYTEST := $(BIN)/pytest -q
+
+.PHONY: install demo test lint validate benchmark test-deploy pins
+
+install: $(READY)
+
+$(READY): requirements.txt requirements-dev.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-deps -r requirements.txt -r requirements-dev.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+demo: $(READY)
+	$(BIN)/qmcmd md examples/h16_displaced.xyz --config examples/demo.toml --output runs/demo
+
+test: $(READY)
+	$(PYTEST) -n 2 --dist loadgroup
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(READY)
+	$(PYTEST) -s -m validation
+
+benchmark: $(READY)
+	$(BIN)/python benchmarks/run.py
+
+# Needs uv. The pins name no index, so they work with any mirror.
+pins:
+	uv pip compile -q --no-header --no-annotate --python-version 3.11 --extra mpi pyproject.toml -o requirements.txt
+	uv pip compile -q --no-header --no-annotate --python-version 3.11 --extra dev -c requirements.txt pyproject.toml | grep -vxFf requirements.txt > requirements-dev.txt
+	uv pip compile -q --no-header --no-annotate --python-version 3.11 --extra cuda -c requirements.txt pyproject.toml | grep -vxFf requirements.txt > requirements-cuda.txt

@@ -1,0 +1,176 @@
+import tomllib
+
+import jax
+import numpy as np
+import pytest
+from services import TINY
+from systems import FOUR_SITES, TRICLINIC, assert_within
+
+from qmcmd import System
+from qmcmd.config import merge, resolve
+from qmcmd.engine import training
+from qmcmd.engine.engine import Engine
+from qmcmd.engine.twists import twist_grid
+from qmcmd.errors import CalculationError
+from qmcmd.parallel import Ranks
+
+SITES = FOUR_SITES[:2]
+CRYSTAL = System([1, 1], SITES, TRICLINIC)
+H2 = System([1, 1], SITES)
+
+
+def engine(folder=None, report=lambda event: None, **options):
+    settings = resolve(options=merge(tomllib.loads(TINY), {"wavefunction": "scratch", **options}))
+    return Engine(settings, folder, report=report)
+
+
+def evaluate(system, using=None, **options):
+    using = using or engine(**options)
+    using.optimize(system)
+    return using.measure()
+
+
+def assert_agree(first, second, largest_error=np.inf):
+    assert_within((first.mean, np.hypot(first.error, second.error)), second.mean, 4, largest_error)
+
+
+def test_later_geometries_start_warm_and_compile_nothing():
+    using, compilations = engine(), []
+    evaluate(CRYSTAL, using)
+
+    def count(name, *_, **__):
+        compilations.extend([name] if "compile" in name else [])
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        wrapped = 1.01 * (SITES + np.array([[0.02, 0, 0], 7 * TRICLINIC[1]]))
+        history = using.optimize(System([1, 1], wrapped, 1.01 * TRICLINIC))
+        using.measure()
+        assert not compilations
+        jax.jit(lambda x: x + 1)(0.0)
+        assert compilations  # the listener does hear one
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert len(history["energies"]) == 2
+    assert using.ensemble.age == 14
+
+
+def test_the_same_crystal_written_another_way():
+    """Skewed, left-handed, rotated, shifted, reordered, with an atom seven cells away."""
+    options = {"optimization_steps": 0, "samples": 20_000}
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    basis, twist = np.array([[1, 0, 0], [3, 1, 0], [0, 0, -1]]), np.array([0.25, -0.1, 0.4])
+    positions = (SITES + np.array([[0, 0, 0], 7 * TRICLINIC[2]]) + 0.77)[::-1] @ rotation
+    other = System(
+        [1, 1], positions, basis @ TRICLINIC @ rotation, twist=[1, 0, -2] - basis @ twist
+    )
+    first, second = (
+        evaluate(System([1, 1], SITES, TRICLINIC, twist=twist), **options),
+        evaluate(other, **options),
+    )
+    assert_agree(first.energy, second.energy, 0.01)
+    assert_agree(first.pressure, second.pressure, 2e-4)
+    turned_back = second.forces.mean[::-1] @ rotation.T, np.full((2, 3), second.forces.error.max())
+    assert_agree(
+        first.forces, type(first.forces)(*turned_back), np.abs(first.forces.mean).max() / 8
+    )
+
+
+def test_a_twist_average_is_the_mean_over_its_twists():
+    options = {"optimization_steps": 0, "samples": 20_000}
+    twists = [(0.25, -0.35, 0.4), (0.25, 0.15, 0.4)]
+    parts = [evaluate(System([1, 1], SITES, TRICLINIC, twist=each), **options) for each in twists]
+    whole = evaluate(
+        System([1, 1], SITES, TRICLINIC, twist=(0.25, -0.1, 0.4)), twists=(1, 2, 1), **options
+    )
+    spread = abs(parts[0].energy.mean - parts[1].energy.mean)
+    for name in ("energy", "forces", "stress"):
+        (a, a_error), (b, b_error) = (getattr(part, name) for part in parts)
+        mean = type(whole.energy)((a + b) / 2, np.hypot(a_error, b_error) / 2)
+        assert_agree(getattr(whole, name), mean, spread / 10)
+
+
+def test_twist_grids_use_time_reversal():
+    twists, weights = twist_grid(CRYSTAL, np.eye(3), (3, 3, 3), opposite=True)
+    assert sorted(weights * 27) == pytest.approx([1] + [2] * 13)
+    np.testing.assert_array_equal(twists[:, 0], -twists[:, 1])
+
+
+def test_no_two_ranks_or_draws_share_a_stream():
+    firsts = set()
+    for size, rank, draw in np.ndindex(3, 3, 20):
+        ranks = Ranks()
+        ranks.size, ranks.rank = size + 1, rank
+        firsts.add(ranks.random(0, draw).random())
+    assert len(firsts) == 180
+
+
+def test_sampling_reaches_a_force_error_and_not_much_more():
+    using = engine()
+    using.optimize(H2)
+    assert 0.003 < using.measure(force_error=0.005).forces.error.max() <= 0.005
+
+
+def test_an_interrupted_optimisation_resumes_to_the_bit(tmp_path):
+    def interrupt(event):
+        first.stop_requested = event.done == 5
+
+    first, second = engine(tmp_path, interrupt), engine(tmp_path)
+    with pytest.raises(CalculationError, match="stopped"):
+        first.optimize(CRYSTAL)
+    second.restore()
+    assert len(second.ensemble.training.energies) == 5
+    np.testing.assert_equal(vars(evaluate(CRYSTAL, second)), vars(evaluate(CRYSTAL)))
+
+
+def test_another_run_gives_its_wave_function(tmp_path):
+    first = engine(tmp_path)
+    first.optimize(CRYSTAL)
+    for system in (CRYSTAL, System([1, 1], SITES + np.array([[0], [1.9]]), TRICLINIC)):
+        second = engine(wavefunction=str(tmp_path), optimization_steps=0, network={"width": 9})
+        second.optimize(system)
+        np.testing.assert_array_equal(second.ensemble.parameters, first.ensemble.parameters)
+
+
+def test_training_on_several_cells_helps_on_another(tmp_path):
+    cells = [System([1, 1], scale * SITES, scale * TRICLINIC) for scale in (0.98, 1.02)]
+    engine(tmp_path).pretrain(cells, 25)
+    options = {"optimization_steps": 0, "samples": 4096}
+    trained = evaluate(CRYSTAL, wavefunction=str(tmp_path), **options)
+    assert trained.variance.mean < evaluate(CRYSTAL, **options).variance.mean / 2
+
+
+def test_a_nan_rolls_back_a_bounded_number_of_times(monkeypatch):
+    lines = []
+
+    def poison(event):
+        lines.append(event.text)
+        if event.done == 5 and not using.ensemble.training.rollbacks:
+            using.ensemble.parameters = using.ensemble.parameters * np.nan
+
+    using = engine(report=poison)
+    assert using.optimize(H2)["rollbacks"] == 1
+    assert any("met a NaN at step 6" in line for line in lines)
+    assert using.measure().energy.mean < -1.1
+
+    monkeypatch.setattr(training.stopping, "has_diverged", lambda *_: True)
+    with pytest.raises(CalculationError, match="after 4 rollbacks"):
+        engine().optimize(H2)
+
+
+@pytest.mark.parametrize(
+    ("system", "exact"),
+    [
+        (System([1], [[0, 0, 0]]), -0.5),
+        (System([1, 1], [[0, 0, 0], [0, 0, 2]], spins=(1, 0)), -0.6026342),
+    ],
+    ids=["H", "H2+"],
+)
+def test_one_electron_energies(system, exact):
+    options = {
+        "samples": 20_000,
+        "optimization_steps": 100,
+        "optimization": {"acceptance_trick": True},
+    }
+    mean, error = evaluate(system, **options).energy
+    assert exact - 3 * error - 1e-6 < mean < exact + 1e-3

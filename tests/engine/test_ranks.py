@@ -1,0 +1,110 @@
+"""Real MPI ranks."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from services import BIN, qmcmd, qmcmd_json, ranks_with, start, wait_for, write_inputs
+
+from qmcmd.io import checkpoint
+from qmcmd.io.folder import RunFolder
+
+
+def test_one_two_and_three_ranks_agree(tmp_path):
+    inputs = write_inputs(tmp_path)
+    qmcmd("forces", *inputs, "--ranks", 2, "--output", tmp_path / "trained")
+    frozen = "--wavefunction", tmp_path / "trained", "--optimization-steps", 0, "--samples", 30_000
+    results = []
+    for ranks in (1, 2, 3):
+        output = tmp_path / str(ranks)
+        results.append(qmcmd_json("forces", *inputs, *frozen, "--ranks", ranks, "--output", output))
+        walkers = checkpoint.load(output)[0]["ensemble"]["walkers"][0]
+        assert len(np.unique(walkers, axis=0)) == len(walkers) >= 64
+        assert RunFolder(output).record()["starts"][0]["devices"] == ["cpu"] * ranks
+    for other in results[1:]:
+        for name in ("energy", "forces"):
+            errors = results[0][f"{name}_error"], other[f"{name}_error"]
+            assert np.all(
+                np.abs(np.subtract(results[0][name], other[name])) < 4 * np.hypot(*errors)
+            )
+        # Ranks that shared their samples would state too small an error.
+        assert 0.6 < other["energy_error"] / results[0]["energy_error"] < 1.6
+
+
+def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_one(tmp_path):
+    write_inputs(tmp_path)
+    script = """
+        import json, os, numpy as np, ase.io
+        from qmcmd import QMCCalculator
+        from qmcmd.engine import training
+
+        batch, calls = training.sample_batch, []
+        def poisoned(chain, *arguments):
+            calls.append(1)
+            if len(calls) == 4 and os.environ["PMI_RANK"] == "1":
+                chain.point.electrons[0] = np.nan
+            return batch(chain, *arguments)
+        training.sample_batch = poisoned
+
+        atoms = ase.io.read("h2.xyz")
+        atoms.calc = QMCCalculator(config="tiny.toml", directory="out")
+        with open(os.environ["PMI_RANK"] + ".json", "w") as file:
+            json.dump(atoms.get_potential_energy(), file)
+    """
+    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-c", textwrap.dedent(script)]
+    log = subprocess.run(
+        command, cwd=tmp_path, check=True, timeout=400, capture_output=True, text=True
+    )
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert first == second == pytest.approx(-31.6, abs=0.8)
+    assert log.stderr.count("All ranks rolled back") == 1
+    assert RunFolder(tmp_path / "out").record()["starts"][0]["ranks"] == 2
+
+
+def test_a_launcher_of_another_mpi_is_noticed(tmp_path):
+    # Like a foreign mpiexec, this starts a process that finds itself alone.
+    launcher = tmp_path / "launch"
+    launcher.write_text('#!/bin/sh\nshift 2\nexec "$@"\n')
+    launcher.chmod(0o700)
+    arguments = *write_inputs(tmp_path), "--ranks", 2, "--output", tmp_path / "out"
+    result = qmcmd("forces", *arguments, env={"QMCMD_LAUNCHER": str(launcher)}, status=2)
+    assert "MPI sees 1" in result.stderr
+
+
+@pytest.mark.parametrize("fault", ["term", "interrupt", "driver killed", "rank killed"])
+def test_no_rank_is_left_behind(tmp_path, fault):
+    marker, output = f"QMCMD_TEST={tmp_path}", tmp_path / "out"
+    arguments = (
+        *write_inputs(tmp_path),
+        "--ranks",
+        2,
+        "--optimization-steps",
+        10**6,
+        "--output",
+        output,
+    )
+    with start("forces", *arguments, env={"QMCMD_TEST": str(tmp_path)}) as driver:
+        try:
+            assert any("optimising" in line for line in iter(driver.stderr.readline, ""))
+            assert len(ranks := ranks_with(marker)) == 2
+            assert "Another run is writing" in qmcmd("forces", *arguments, status=2).stderr
+            if fault == "rank killed":
+                os.kill(max(ranks), signal.SIGKILL)
+            else:
+                driver.send_signal(
+                    {"term": signal.SIGTERM, "interrupt": signal.SIGINT}.get(fault, signal.SIGKILL)
+                )
+            message = driver.communicate(timeout=60)[1]
+        finally:
+            driver.kill()
+    wait_for(lambda: not ranks_with(marker), seconds=20)
+    if fault == "rank killed":
+        assert (driver.returncode, "A rank died" in message) == (1, True)
+    elif fault != "driver killed":
+        assert (driver.returncode, "Stopped" in message) == (1, True)
+        assert len(checkpoint.load(output)[0]["ensemble"]["training"]["energies"]) > 0

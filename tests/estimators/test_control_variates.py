@@ -1,0 +1,28 @@
+import numpy as np
+from systems import assert_within
+
+from qmcmd.estimators.control_variates import Regression
+from qmcmd.estimators.stein_fields import Controls
+from qmcmd.parallel import Ranks
+from qmcmd.statistics.estimate import Estimate
+
+
+def corrected(random, walkers):
+    """A target of mean 1 that is skewed in its control, which biases an ordinary regression."""
+    terms = random.exponential(size=(walkers, 3, 2)) - 1
+    target = (terms[..., 0] ** 2)[None]
+    regression, controls = Regression((1,), periodic=False), Controls(terms, None, None)
+    regression.add(controls, target - 1)
+    return target, regression.correction(controls, regression.fit(Ranks(), targets=1))
+
+
+def test_cross_fitting_lowers_the_variance_and_keeps_the_mean():
+    random = np.random.default_rng(0)
+    targets, corrections = np.swapaxes([corrected(random, 100) for _ in range(4000)], 0, 1)
+    assert (targets - corrections).var() < 0.65 * targets.var()
+    # A fit on the same samples is off by about 0.03 here.
+    assert_within(Estimate.of(corrections.mean((1, 2, 3))), 0, largest_error=0.003)
+
+
+def test_too_few_samples_turn_them_off():
+    assert not corrected(np.random.default_rng(0), 16)[1].any()

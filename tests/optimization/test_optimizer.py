@@ -1,0 +1,30 @@
+import numpy as np
+
+from qmcmd.optimization.natural_gradient import natural_gradient
+from qmcmd.optimization.settings import OptimizationSettings
+from qmcmd.optimization.stopping import has_converged, has_diverged
+
+
+def test_one_rate_solves_a_badly_scaled_quadratic_in_bounded_steps():
+    settings, curvature = OptimizationSettings(), np.diag([100, 1, 0.01]).astype("float32")
+    optimizer, point = natural_gradient(settings, electrons=10), np.array([0.1, 1, 2])
+    state = optimizer.init(point)
+    for _ in range(100):
+        step, state = optimizer.update(2 * curvature @ point, state, curvature=curvature, rate=0.3)
+        assert np.linalg.norm(step) < 1.0001 * settings.largest_step
+        point += step
+    assert np.abs(point).max() < 1e-6
+
+
+def test_the_stopping_rule_waits_for_both_energy_and_variance():
+    flat, falling = [1.0] * 100, list(np.linspace(2, 1, 100))
+    assert has_converged(flat, flat, 1e-3)
+    assert not has_converged(falling, flat, 1e-3)
+    assert not has_converged(flat, falling, 1e-3)
+    assert not has_converged(flat[:20], flat[:20], 1e-3)
+
+
+def test_divergence():
+    assert not has_diverged(0.5, [0.1] * 5, 2)
+    assert has_diverged(50.0, [0.1] * 5, 2)
+    assert has_diverged(np.nan, [], 2)

@@ -1,0 +1,140 @@
+"""Real processes for the tests: the command line and a Prefect server on loopback."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+
+from qmcmd.orchestrator import DEFAULTS
+
+BIN = Path(sys.executable).parent
+# A network and a sampling as small as will do, for tests of everything but accuracy.
+TINY = """
+optimization_steps = 12
+samples = 512
+[network]
+radial_functions = 4
+scalar_channels = 2
+vector_channels = 1
+width = 4
+depth = 1
+determinants = 1
+[sampling]
+walkers = 64
+[optimization]
+warm_steps = 2
+"""
+
+
+def write_inputs(folder, bond=0.65):
+    (folder / "h2.xyz").write_text(f"2\n\nH 0 0 0\nH 0 0 {bond}\n")
+    (folder / "tiny.toml").write_text(TINY)
+    return [folder / "h2.xyz", "--config", folder / "tiny.toml"]
+
+
+def start(*arguments, env=None, **options):
+    return subprocess.Popen(
+        [BIN / "qmcmd", *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | (env or {}),
+        **options,
+    )
+
+
+def qmcmd(*arguments, status=0, timeout=3000, **options):
+    with start(*arguments, **options) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        finally:
+            process.kill()
+    assert process.returncode == status, err
+    return subprocess.CompletedProcess(arguments, status, out, err)
+
+
+def qmcmd_json(*arguments, **options):
+    return json.loads(qmcmd(*arguments, "--json", **options).stdout)
+
+
+def wait_for(condition, seconds=240, pause=0.1):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(pause)
+    return result
+
+
+def ranks_with(marker):
+    """Process numbers of the ranks whose environment holds `marker`."""
+    found = []
+    for folder in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            words = (folder / "cmdline").read_bytes().split(b"\0")
+            is_rank = (
+                b"qmcmd.engine.worker" in words
+                and b"python" in Path(words[0].decode()).name.encode()
+            )
+            if is_rank and marker.encode() in (folder / "environ").read_bytes():
+                found.append(int(folder.name))
+    return found
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def service(command, log, env=None, **options):
+    with log.open("w") as file:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=file,
+            stderr=file,
+            env=os.environ | (env or {}),
+            start_new_session=True,
+            **options,
+        )
+        try:
+            yield process
+        finally:
+            process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(30)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+def is_healthy(api):
+    with contextlib.suppress(httpx.TransportError):
+        return httpx.get(f"{api}/health", trust_env=False).is_success
+
+
+@contextlib.contextmanager
+def prefect_server(home, **settings):
+    """Yields the environment that points a client at it."""
+    port = free_port()
+    env = DEFAULTS | {"PREFECT_HOME": str(home), "PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+    command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", port]
+    with service(
+        command, home / "server.log", env | {"PREFECT_SERVER_UI_ENABLED": "false"} | settings
+    ):
+        wait_for(lambda: is_healthy(env["PREFECT_API_URL"]), pause=0.5)
+        yield env
+
+
+def query(env, route, **body):
+    response = httpx.post(
+        f"{env['PREFECT_API_URL']}/{route}", json=body, trust_env=False, timeout=60
+    )
+    return response.raise_for_status().json()

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import scipy.signal
+from systems import assert_within
+
+from qmcmd.parallel import Ranks
+from qmcmd.statistics.covariance import covariance_of_mean
+from qmcmd.statistics.diagnostics import Drift
+from qmcmd.statistics.equation_of_state import fitted_pressure
+from qmcmd.statistics.estimate import Estimate
+from qmcmd.statistics.reblocking import reblock
+
+
+def test_printing():
+    assert str(Estimate(-1.174476, 0.00123)) == "-1.1745(12)"
+    assert str(Estimate(337.2, 31.0)) == "337(31)"
+
+
+def test_reblocking_finds_the_error_of_an_autoregressive_series():
+    series = scipy.signal.lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal(2**17))
+    assert reblock(series).error == pytest.approx(10 / 2**8.5, rel=0.15)
+
+
+def test_covariance_keeps_real_correlations_and_shrinks_noise():
+    random = np.random.default_rng(0)
+    exact = np.array([[1, 0.8], [0.8, 2]])
+    many = random.multivariate_normal([5, 5], exact, 20_000)
+    np.testing.assert_allclose(20_000 * covariance_of_mean(many, Ranks()), exact, rtol=0.04)
+    few = 20 * covariance_of_mean(random.standard_normal((20, 60)), Ranks())
+    assert np.linalg.eigvalsh(few).min() > 0.2  # the plain estimate has rank 19
+
+
+def test_drift_sees_a_trend_and_not_an_offset():
+    random, steady, drifting = np.random.default_rng(0), Drift(), Drift()
+    for time in range(20):
+        steady.add(100 + random.standard_normal(200))
+        drifting.add(0.05 * time + random.standard_normal(200))
+    assert_within(Estimate.of(steady.trends()), 0)
+    mean, error = Estimate.of(drifting.trends())
+    assert mean > 8 * error
+
+
+def test_fitted_pressure_and_its_error():
+    volumes, random = np.array([20.0, 21, 22, 23]), np.random.default_rng(0)
+    energies, errors = (
+        90 * volumes ** (-2 / 3) - 20 * volumes ** (-1 / 3),
+        np.array([1, 3, 1, 2]) * 1e-3,
+    )
+    exact = fitted_pressure(volumes, Estimate(energies, errors))
+    np.testing.assert_allclose(exact.mean, 60 * volumes ** (-5 / 3) - 20 / 3 * volumes ** (-4 / 3))
+    noisy = [
+        fitted_pressure(volumes, Estimate(random.normal(energies, errors), errors)).mean
+        for _ in range(2000)
+    ]
+    np.testing.assert_allclose(np.std(noisy, axis=0), exact.error, rtol=0.06)

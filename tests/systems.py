@@ -1,0 +1,73 @@
+"""Systems and wave functions that several tests share."""
+
+import itertools
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd import System
+from qmcmd.types import Geometry, State
+from qmcmd.wavefunction import bands
+from qmcmd.wavefunction.build import build
+from qmcmd.wavefunction.settings import WaveFunctionSettings
+
+DATA = Path(__file__).parent / "data"
+EXACT_CASES = json.loads((DATA / "exact_cases.json").read_text())["cases"]
+TRICLINIC = np.array([[4.2, 0.0, 0.3], [0.9, 3.9, -0.2], [-0.6, 0.7, 4.4]])
+FOUR_SITES = np.array([[0.3, 0.2, 0.5], [1.6, 0.7, 0.9], [2.4, 2.9, 2.3], [0.9, 2.5, 3.4]])
+
+
+def gaussian_case(name):
+    """The system, log Psi and exact values of a determinant of periodic Gaussians."""
+    case = EXACT_CASES[name]
+    up, twist = len(case["up"]), np.array(case["twist"], float)
+    images = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+
+    def log_determinant(electrons, centres, cell):
+        fractions = (electrons[:, None] - centres) @ jnp.linalg.inv(cell)
+        n = jnp.round(fractions)[:, :, None] + images
+        vectors = (fractions[:, :, None] - n) @ cell
+        m = jnp.exp(2j * np.pi * n @ twist - case["alpha"] * jnp.sum(vectors**2, -1)).sum(-1)
+        return jnp.log(m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+
+    def log_psi(electrons, nuclei, cell):
+        return log_determinant(electrons[:up], nuclei[np.array(case["up"])], cell) + (
+            log_determinant(electrons[up:], nuclei[np.array(case["down"])], cell)
+        )
+
+    spins = up, len(case["down"])
+    system = System(case["numbers"], case["positions"], case["cell"], spins, twist)
+    return system, log_psi, {key: np.array(value) for key, value in case["exact"].items()}
+
+
+def bcc(repeats, rs):
+    count = 2 * repeats**3
+    side = (4 * np.pi / 3 * count) ** (1 / 3) * rs
+    corners = np.array(list(itertools.product(range(repeats), repeat=3)))
+    return System(
+        [1] * count, np.vstack([corners, corners + 0.5]) * side / repeats, side * np.eye(3)
+    )
+
+
+def perturbed_model(system, precision="float64", noise=0.05):
+    """The neural wave function with every parameter off its start, so that each term acts."""
+    twists = np.stack([system.twist] * 2)[None]
+    settings = WaveFunctionSettings(
+        precision=precision, scalar_channels=3, vector_channels=2, width=5, plane_wave_cutoff=2
+    )
+    model, parameters = build(system, settings, twists, seed=0)
+    parameters += noise * np.random.default_rng(1).standard_normal(parameters.shape)
+    geometry = Geometry(system.positions, system.cell, twists[0])
+    references = bands.choose_references(model, parameters, geometry)
+    state = State(
+        jnp.asarray(parameters), bands.prepare(model, parameters, geometry, references)[0].bands
+    )
+    return model, state, geometry, references
+
+
+def assert_within(estimate, exact, bars=4, largest_error=np.inf):
+    mean, error = estimate
+    assert np.max(error) < largest_error
+    assert np.all(np.abs(mean - exact) <= bars * error), f"{mean} +- {error}, not {exact}"

@@ -1,0 +1,91 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from systems import FOUR_SITES, TRICLINIC, bcc, perturbed_model
+
+from qmcmd import System
+from qmcmd.compiler import kernel
+from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.optimization.gradient import local_energies
+from qmcmd.wavefunction.user import UserWaveFunction
+
+SYSTEMS = {
+    "real cell": System([1] * 4, FOUR_SITES, TRICLINIC),
+    "twisted cell with a core": System(
+        [3, 1], FOUR_SITES[::2], TRICLINIC, (3, 1), (0.25, -0.1, 0.4)
+    ),
+    "molecule": System([3, 1], FOUR_SITES[::2]),
+    "one spin": System([1, 1], FOUR_SITES[:2], spins=(2, 0)),
+}
+every_system = pytest.mark.parametrize("name", SYSTEMS)
+
+
+@functools.cache
+def prepared(name):
+    model, state, geometry, _ = perturbed_model(SYSTEMS[name])
+    electrons = 1.5 + np.random.default_rng(2).standard_normal((SYSTEMS[name].electrons, 3))
+    signed = kernel(0)(lambda x: model.signed_log_psi(state, x, geometry))
+    derivatives = kernel(0)(lambda x: model.derivatives(state, x, geometry))
+
+    def psi(x):
+        log, sign = signed(x)
+        return complex(sign * np.exp(log))
+
+    return psi, derivatives, electrons, (model, state, geometry)
+
+
+@every_system
+def test_structured_laplacian_is_the_trace_of_the_hessian(name):
+    _, derivatives, electrons, (model, state, geometry) = prepared(name)
+    generic = UserWaveFunction(lambda x, *_: model.log_psi(state, x, geometry))
+    expected = kernel(0)(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
+        electrons
+    )
+    gradient, laplacian = derivatives(electrons)
+    assert jnp.iscomplexobj(laplacian) == ("twisted" in name)
+    np.testing.assert_allclose(gradient, expected[0], rtol=1e-9)
+    np.testing.assert_allclose(laplacian, expected[1], rtol=1e-9)
+
+
+@every_system
+def test_exchange_changes_the_sign(name):
+    psi, _, electrons, _ = prepared(name)
+    swapped = electrons[[1, 0, *range(2, len(electrons))]]
+    assert psi(swapped) / psi(electrons) == pytest.approx(-1, abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["real cell", "twisted cell with a core"])
+def test_crossing_the_cell_gives_the_twist_phase(name):
+    psi, _, electrons, _ = prepared(name)
+    for electron, shift in ((0, [1, 0, 0]), (3, [0, -2, 7])):
+        moved = electrons.copy()
+        moved[electron] += shift @ TRICLINIC
+        phase = np.exp(2j * np.pi * SYSTEMS[name].twist @ shift)
+        assert psi(moved) / psi(electrons) == pytest.approx(phase, abs=1e-9)
+
+
+@every_system
+def test_cusps_cancel_every_coulomb_singularity(name):
+    _, derivatives, electrons, _ = prepared(name)
+    system, gap = SYSTEMS[name], 1e-4 * np.array([0.6, 0.0, 0.8])
+    partners = [*zip(system.positions, -np.array(system.numbers), strict=True)]
+    partners += [(electrons[1], 1), (electrons[-1], 1)]
+    for position, charge_product in partners:
+        close = electrons.copy()
+        close[0] = position + gap
+        gradient, laplacian = derivatives(close)
+        kinetic = -(laplacian + np.sum(gradient**2)) / 2
+        assert kinetic.real * 1e-4 == pytest.approx(-charge_product, abs=0.02)
+
+
+def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar():
+    system = bcc(2, 1.31)
+    electrons = system.positions + 0.7 * np.random.default_rng(0).standard_normal((32, 16, 3))
+    coulomb, energies = Coulomb.plan(system.numbers, system.cell, 1e-6), []
+    for precision in ("float32", "float64"):
+        model, state, geometry, _ = perturbed_model(system, precision, noise=0.01)
+        energies.append(jax.device_get(local_energies(model, coulomb, state, geometry, electrons)))
+    assert np.median(np.abs(energies[0] - energies[1])) < 16 * 1e-5

@@ -1,0 +1,123 @@
+"""The flows, through the command line and a real Prefect server."""
+
+import json
+import os
+import signal
+from collections import Counter
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms, units
+from services import qmcmd, qmcmd_json, query, ranks_with, start, wait_for, write_inputs
+from systems import FOUR_SITES, TRICLINIC
+
+from qmcmd.io import checkpoint
+
+pytestmark = pytest.mark.xdist_group("prefect")  # one server serves them all
+
+
+def write_crystal(folder):
+    atoms = Atoms("H2", FOUR_SITES[:2] * units.Bohr, cell=TRICLINIC * units.Bohr, pbc=True)
+    ase.io.write(folder / "crystal.xyz", atoms)
+    return [folder / "crystal.xyz", *write_inputs(folder)[1:]]
+
+
+def last_flow_run(api):
+    return query(api, "flow_runs/filter", sort="START_TIME_DESC", limit=1)[0]
+
+
+def task_counts(api):
+    belongs = {"id": {"any_": [last_flow_run(api)["id"]]}}
+    runs = query(api, "task_runs/filter", flow_runs=belongs)
+    return Counter((run["name"].rpartition("-")[0], run["state_type"]) for run in runs)
+
+
+def test_md_shows_its_tasks_follows_verlet_and_extends(tmp_path, prefect_api):
+    output = tmp_path / "out"
+    arguments = *write_inputs(tmp_path), "--output", output, "--friction", 0, "--timestep", 0.4
+    first = qmcmd_json("md", *arguments, "--steps", 2, "--ranks", 2, env=prefect_api)["frames"]
+    names = "optimise wave function", "measure forces and pressure", "move nuclei"
+    wait_for(lambda: task_counts(prefect_api) == {(name, "COMPLETED"): 3 for name in names}, 60)
+    assert "Energy (eV)" in query(prefect_api, "artifacts/filter")[0]["data"]
+    assert [frame["optimization_steps"] < 12 for frame in first[:2]] == [False, True]
+
+    (output / checkpoint.NEWEST).write_bytes(b"damaged")
+    longer = qmcmd("md", *arguments, "--steps", 4, "--ranks", 3, "--json", env=prefect_api)
+    assert "Falling back" in longer.stderr
+    assert json.loads(longer.stdout)["frames"][:2] == first[:2]
+    frames = ase.io.read(output / "trajectory.extxyz", ":")
+    positions, forces = np.array([(each.positions, each.get_forces()) for each in frames]).swapaxes(
+        0, 1
+    )
+    accelerations = np.diff(positions, 2, axis=0) / (0.4 * units.fs) ** 2
+    assert len(frames) == 5
+    np.testing.assert_allclose(frames[0].get_masses()[0] * accelerations, forces[1:-1], atol=1e-4)
+
+    refused = qmcmd("md", *arguments, "--steps", 4, "--seed", 1, status=2)
+    assert "holds another job: seed was 0, not 1" in refused.stderr
+
+
+def test_a_dead_rank_is_retried_and_the_trajectory_is_the_same(tmp_path, prefect_api):
+    structure, *config = write_inputs(tmp_path)
+    arguments = structure, *config, "--steps", 8, "--temperature", 900, "--ranks", 2
+    env = prefect_api | {"QMCMD_TEST": str(tmp_path)}
+    with start("md", *arguments, "--output", tmp_path / "hit", env=env) as driver:
+        assert any("Frame 2" in line for line in iter(driver.stderr.readline, ""))
+        os.kill(ranks_with(f"QMCMD_TEST={tmp_path}")[0], signal.SIGKILL)
+        assert "Resuming" in driver.communicate(timeout=400)[1]
+    assert (driver.returncode, last_flow_run(prefect_api)["run_count"]) == (0, 2)
+
+    # The resolved settings alone repeat the run.
+    again = tmp_path / "hit" / "structure.traj", "--config", tmp_path / "hit" / "config.toml"
+    record = qmcmd_json("md", *again, "--output", tmp_path / "clean", env=prefect_api)
+    assert 0 < record["noise_share"] < 1
+    assert (
+        len({(tmp_path / name / "trajectory.extxyz").read_text() for name in ("hit", "clean")}) == 1
+    )
+
+
+def test_relax_finds_the_bond(tmp_path, prefect_api):
+    options = "--force-error", 0.15, "--optimization-steps", 60, "--output", tmp_path / "out"
+    record = qmcmd_json("relax", *write_inputs(tmp_path, bond=0.95), *options, env=prefect_api)
+    first, last = record["frames"][0], record["frames"][-1]
+    assert record["converged"]
+    assert np.linalg.norm(np.subtract(*last["positions"])) == pytest.approx(0.741, abs=0.025)
+    assert 0 < np.max(record["positions_error"]) < 0.02
+    assert first["samples"] < last["samples"]
+
+
+def test_eos_and_analyze(tmp_path, prefect_api):
+    output = tmp_path / "out"
+    options = "--scales", 0.96, 1, 1.04, "--samples", 16_384, "--optimization-steps", 40
+    record = qmcmd_json(
+        "eos", *write_crystal(tmp_path), *options, "--output", output, env=prefect_api
+    )
+    middle = record["frames"][1]
+    error = np.hypot(middle["pressure_error"], record["fitted_pressure_error"][1])
+    assert (
+        abs(middle["pressure"] - record["fitted_pressure"][1]) < 4 * error < abs(middle["pressure"])
+    )
+
+    tables = qmcmd_json("analyze", output, "--samples", 8192)["estimators"]
+    assert tables["hellmann_feynman_forces"]["ibp2"]["reduction"] > 10
+    assert tables["pressure"]["qmcmd default"]["reduction"] > 2
+    assert len(list((output / "analysis").glob("*.png"))) == 5
+
+
+def test_label_records_a_bad_frame_and_goes_on_with_the_embedded_server(tmp_path):
+    structure, *config = write_inputs(tmp_path)
+    structure.write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in (0.7, 0, 0.72)))
+    record = qmcmd_json("label", structure, *config, "--output", tmp_path / "out")
+    assert record["failed"] == [1]
+    assert "on top of each other" in record["frames"][1]["failure"]
+    labelled = ase.io.read(tmp_path / "out" / "labels.extxyz", ":")
+    assert [atoms.info["frame"] for atoms in labelled] == [0, 2]
+    assert (
+        labelled[1].info["REF_energy"]
+        == labelled[1].get_potential_energy()
+        == record["frames"][2]["energy"]
+    )
+    np.testing.assert_allclose(
+        labelled[1].arrays["REF_forces"], record["frames"][2]["forces"], atol=1e-7
+    )
