@@ -18,7 +18,7 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
-BYTES_PER_PAIR = 16_000  # a generous bound on the local energy's workspace
+BYTES_PER_PAIR = 4000  # a generous bound on a gradient's workspace
 
 
 def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -65,8 +65,13 @@ def chunk_size(walkers: int, pairs: int) -> int:
     return next(size for size in range(largest, 0, -1) if walkers % size == 0)
 
 
-def over_walkers(function: Callable[..., PyTree], electrons: jax.Array, *more: PyTree) -> PyTree:
-    """Apply a function of one walker to electrons (W, N, 3) and further per-walker arrays."""
+def over_walkers(
+    function: Callable[..., PyTree], electrons: jax.Array, *more: PyTree, laplacian: bool = False
+) -> PyTree:
+    """Apply a function of one walker to electrons (W, N, 3) and further per-walker arrays.
+
+    A function that takes a `laplacian` holds about four times as much for each pair.
+    """
     walkers, count, _ = electrons.shape
-    chunk = chunk_size(walkers, max(count**2, 32))
+    chunk = chunk_size(walkers, max(count**2 * (4 if laplacian else 1), 64))
     return jax.lax.map(lambda each: function(*each), (electrons, *more), batch_size=chunk)

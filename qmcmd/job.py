@@ -60,7 +60,9 @@ def read_input(
     problems = []
     for atoms in frames:
         try:
-            systems.append(to_system(atoms, settings))
+            # A training set may give each frame its own twist.
+            twist = atoms.info.get("twist", settings.twist) if command == "train" else settings.twist
+            systems.append(to_system(atoms, settings.model_copy(update={"twist": twist})))
         except InputError as error:
             problems.append(error)
         else:

@@ -12,7 +12,7 @@ from qmcmd.frame import Frame
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, finish, job_flow, measure, optimize, step_task
+from .tasks import Options, on_allocation, finish, job_flow, measure, optimize, step_task
 
 
 @job_flow("md")
@@ -27,7 +27,7 @@ def md(
 
     With `more_steps`, stop after that many new frames: a schedule then continues the trajectory.
     """
-    job = prepare("md", structure, output, config, options)
+    job = prepare("md", structure, output, config, on_allocation(options))
     atoms, last = job.atoms, job.settings.md.steps or 0
     dynamics = _integrator(atoms, job.settings)
     with job.start() as run:

@@ -13,7 +13,7 @@ from qmcmd.io.folder import FolderBusyError, extxyz
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, finish, job_flow, step_task
+from .tasks import Options, on_allocation, finish, job_flow, step_task
 
 LABELS = "labels.extxyz"
 
@@ -23,7 +23,7 @@ def label(
     structure: str, output: str | None = None, config: str | None = None, options: Options = None
 ) -> str:
     """Every frame of a file, into `labels.extxyz`. A frame that fails is recorded and passed over."""
-    job = prepare("label", structure, output, config, options)
+    job = prepare("label", structure, output, config, on_allocation(options))
     with job.start() as run:
         for atoms in job.structures[len(run.frames) :]:
             state = label_frame(run, atoms, return_state=True)

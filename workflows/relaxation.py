@@ -7,7 +7,7 @@ from qmcmd.frame import Frame
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, finish, job_flow, measure, optimize, step_task
+from .tasks import Options, on_allocation, finish, job_flow, measure, optimize, step_task
 
 ANY_ERROR = 1e3  # eV/Å: the first frame takes the fewest samples
 
@@ -17,7 +17,7 @@ def relax(
     structure: str, output: str | None = None, config: str | None = None, options: Options = None
 ) -> str:
     """The last frame is the result. Its precision is `force_error`, or that of the preset."""
-    job = prepare("relax", structure, output, config, options)
+    job = prepare("relax", structure, output, config, on_allocation(options))
     atoms, settings = job.atoms, job.settings
     relaxation = NoisyRelaxation(atoms, pressure=settings.relax.pressure)
     with job.start() as run:

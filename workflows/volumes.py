@@ -7,7 +7,7 @@ from qmcmd.job import prepare, scaled
 from qmcmd.statistics.equation_of_state import fitted_pressure
 from qmcmd.statistics.estimate import Estimate
 
-from .tasks import Options, finish, job_flow, measure, optimize
+from .tasks import Options, on_allocation, finish, job_flow, measure, optimize
 
 
 @job_flow("eos")
@@ -15,7 +15,7 @@ def eos(
     structure: str, output: str | None = None, config: str | None = None, options: Options = None
 ) -> str:
     """Energy and direct pressure at each of `eos.scales`, beside the slope of the energies."""
-    job = prepare("eos", structure, output, config, options)
+    job = prepare("eos", structure, output, config, on_allocation(options))
     cells = [scaled(job.atoms, scale) for scale in job.settings.eos.scales]
     with job.start() as run:
         for atoms in cells[len(run.frames) :]:

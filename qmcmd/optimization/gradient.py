@@ -38,7 +38,7 @@ def local_energies(
         kinetic = kinetic_energy(*trial.derivatives(state, x, geometry))
         return kinetic + coulomb.evaluate(x, geometry).energy
 
-    return over_walkers(one, electrons)
+    return over_walkers(one, electrons, laplacian=True)
 
 
 @kernel()

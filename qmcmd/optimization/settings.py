@@ -22,7 +22,7 @@ class OptimizationSettings(Section):
     """The least that is added to the curvature's diagonal, in Ha per electron."""
     memory: float = Field(0.9, ge=0, lt=1)
     """Weight of the past in the curvature's running average."""
-    largest_step: float = Field(0.1, gt=0)
+    largest_step: float = Field(0.2, gt=0)
     """Longest step in parameter space, within which the network is nearly linear."""
     moves: int = Field(1, ge=1, le=100)
     """Monte Carlo moves between steps."""

@@ -66,7 +66,9 @@ def _matrices(functions: Array, block: Block) -> Array:
     coefficients = block.coefficients
 
     def contract(part: Array) -> Array:
-        return jnp.einsum("...ib,dbk->...dik", functions, part)
+        # One plain product; an einsum would make XLA transpose the larger operand.
+        columns = functions @ part.swapaxes(0, 1).reshape(part.shape[1], -1)
+        return columns.reshape(*columns.shape[:-1], len(part), -1).swapaxes(-2, -3)
 
     if jnp.iscomplexobj(coefficients) and not jnp.iscomplexobj(functions):
         return jax.lax.complex(contract(coefficients.real), contract(coefficients.imag))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
+from qmcmd.hamiltonian.periodic import dot
 from qmcmd.types import Array
 
 
@@ -28,14 +29,6 @@ class Jet:
             self.laplacian + other.laplacian,
         )
 
-    def __mul__(self, other: "Jet") -> "Jet":
-        cross = jnp.sum(self.gradient * other.gradient, axis=0)
-        return Jet(
-            self.value * other.value,
-            self.gradient * other.value + self.value * other.gradient,
-            self.laplacian * other.value + 2 * cross + self.value * other.laplacian,
-        )
-
     def __matmul__(self, matrix: Array) -> "Jet":
         return Jet(self.value @ matrix, self.gradient @ matrix, self.laplacian @ matrix)
 
@@ -54,3 +47,25 @@ def tanh(signal: Signal) -> Signal:
     slope = 1 - value**2
     squares = jnp.sum(signal.gradient**2, axis=0)
     return Jet(value, slope * signal.gradient, slope * (signal.laplacian - 2 * value * squares))
+
+
+def squared_lengths(vectors: Signal) -> Signal:
+    """(3, N, V) -> (N, V)."""
+    if not isinstance(vectors, Jet):
+        return dot(vectors, vectors)
+    value, slopes = vectors.value, vectors.gradient.swapaxes(0, 1)
+    laplacian = dot(value, vectors.laplacian) + dot(slopes, slopes).sum(0)
+    return Jet(dot(value, value), 2 * dot(value, slopes), 2 * laplacian)
+
+
+def weighted_sum(weights: Signal, vectors: Signal) -> Signal:
+    """sum_c weights (N, c) x vectors (3, N, c), as (3, N)."""
+    if not isinstance(vectors, Jet):
+        return jnp.sum(weights * vectors, axis=-1)
+    w, v = weights, vectors
+    cross = jnp.sum(w.gradient[:, None] * v.gradient, axis=0)
+    return Jet(
+        jnp.sum(w.value * v.value, axis=-1),
+        jnp.sum(w.gradient[:, None] * v.value + w.value * v.gradient, axis=-1),
+        jnp.sum(w.laplacian * v.value + 2 * cross + w.value * v.laplacian, axis=-1),
+    )

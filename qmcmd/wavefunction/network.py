@@ -3,16 +3,15 @@
 from typing import Any
 
 import flax.linen as nn
-import jax.numpy as jnp
 
 from qmcmd.types import Array
-from qmcmd.wavefunction.jet import Signal, tanh
+from qmcmd.wavefunction.jet import Signal, squared_lengths, tanh, weighted_sum
 
 
 class ElectronNetwork(nn.Module):
     """Invariant in, equivariant out.
 
-        h = MLP(scalars, scalar products of vectors)
+        h = MLP(scalars, squared lengths of the vectors)
         J_i = scalar_0 + w . h              backflow_i = vector_0 + sum_c gate_c(h) vector_c
 
     Channel 0 passes straight through, as the classic pair Jastrow and linear backflow. The
@@ -26,11 +25,9 @@ class ElectronNetwork(nn.Module):
     def __call__(self, scalars: Signal, vectors: Signal, channels: tuple[int, int]) -> Any:
         """Scalars (N, S) and vectors (3, N, V) give J (N,) and the backflow (3, N)."""
         scalar_channels, vector_channels = channels
-        products = vectors * (vectors @ self._kernel("pairing", vector_channels, vector_channels))
         hidden = tanh(
             scalars @ self._kernel("scalars", scalar_channels, self.width)
-            + (products[0] + products[1] + products[2])
-            @ self._kernel("products", vector_channels, self.width)
+            + squared_lengths(vectors) @ self._kernel("lengths", vector_channels, self.width)
             + self._zeros("bias", self.width)
         )
         for layer in range(1, self.depth):
@@ -42,7 +39,7 @@ class ElectronNetwork(nn.Module):
         jastrow = scalars[:, 0] + hidden @ (0.3 * self._zeros("jastrow", self.width))
         gate_bias = (0.1 * self._zeros("gate_bias", vector_channels)).at[0].add(1)
         gates = hidden @ (0.1 * self._zeros("gates", self.width, vector_channels)) + gate_bias
-        return jastrow, (gates[None] * vectors) @ jnp.ones_like(gate_bias)
+        return jastrow, weighted_sum(gates, vectors)
 
     def _kernel(self, name: str, inputs: int, outputs: int) -> Array:
         return self.param(name, nn.initializers.lecun_normal(), (inputs, outputs))

@@ -35,23 +35,25 @@ class Derivatives(NamedTuple):
     laplacian: Array  # (..., N, channels)
 
 
+def _pool(neighbours: Neighbours, moments: Array, basis: Array) -> Array:
+    """sum_j moments (C, K, j, i) x basis (K, j, i, B), as (C, i, kinds x B)."""
+
+    def over(sources: slice) -> Array:
+        return jnp.einsum("cksi,ksib->cib", moments[:, :, sources], basis[:, sources])
+
+    if neighbours.up is None:
+        return over(slice(None))
+    from_up, from_down = over(slice(neighbours.up)), over(slice(neighbours.up, None))
+    is_up = np.arange(moments.shape[-1])[:, None] < neighbours.up
+    same, opposite = jnp.where(is_up, from_up, from_down), jnp.where(is_up, from_down, from_up)
+    return jnp.concatenate([same, opposite], axis=-1)
+
+
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
     """Pools the Gaussians first, so that no matrix product runs per pair."""
     vectors, squares = neighbours.pairs
     basis = gaussians(squares, neighbours.exponents, neighbours.reach)
-    moments = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
-
-    def pool(sources: slice) -> Array:
-        return jnp.einsum("cksi,ksib->cib", moments[:, :, sources], basis[:, sources])
-
-    if neighbours.up is None:
-        pooled = pool(slice(None))
-    else:
-        from_up, from_down = pool(slice(neighbours.up)), pool(slice(neighbours.up, None))
-        is_up = np.arange(squares.shape[-1])[:, None] < neighbours.up
-        pooled = jnp.concatenate(
-            [jnp.where(is_up, from_up, from_down), jnp.where(is_up, from_down, from_up)], axis=-1
-        )
+    pooled = _pool(neighbours, jnp.concatenate([jnp.ones_like(vectors[:1]), vectors]), basis)
     return pooled[0] @ neighbours.scalar_weights, pooled[1:] @ neighbours.vector_weights
 
 
@@ -61,32 +63,29 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivative
     d(F x_b)/dx_a = F delta_ab + 2 F' x_a x_b,  lap(F x) = (10 F' + 4 t F'') x.
     """
     vectors, squares = neighbours.pairs
-    basis = with_derivatives(
+    value, slope, curvature = with_derivatives(
         lambda t: gaussians(t, neighbours.exponents, neighbours.reach), squares
     )
-    if neighbours.up is not None:
-        is_up = np.arange(squares.shape[-1]) < neighbours.up
-        same = (is_up[:, None] == is_up)[..., None]
-        basis = tuple(jnp.concatenate([part * same, part * ~same], axis=-1) for part in basis)  # type: ignore[assignment]
-    value, slope, curvature = basis
     bend = 6 * slope + 4 * squares[..., None] * curvature
-    x = vectors[..., None]
 
-    weights = neighbours.scalar_weights
-    scalars = Derivatives(
-        value.sum((0, 1)) @ weights,
-        jnp.sum(2 * x * (slope @ weights), axis=1),
-        bend.sum((0, 1)) @ weights,
-    )
+    def mixed(basis: Array, weights: Array) -> Array:
+        if neighbours.up is None:
+            return basis @ weights
+        is_up = np.arange(squares.shape[-1]) < neighbours.up
+        same, opposite = jnp.split(weights, 2)
+        return jnp.where((is_up[:, None] == is_up)[..., None], basis @ same, basis @ opposite)
+
+    x, weights = vectors[..., None], neighbours.scalar_weights
+    scalars, displacements = features(neighbours)
+    scalar_slopes = jnp.sum(2 * x * mixed(slope, weights), axis=1)
+    scalar_laplacian = _pool(neighbours, jnp.ones_like(vectors[:1]), bend)[0] @ weights
 
     weights = neighbours.vector_weights
     identity = np.eye(3, dtype=x.dtype).reshape(3, 1, 1, 3, 1, 1)
     outer = x[:, :, :, None] * jnp.moveaxis(x, 0, 2)
-    slopes = (
-        identity * (value @ weights)[:, :, None] + 2 * outer * (slope @ weights)[:, :, None]
-    ).sum(axis=1)
-    return scalars, Derivatives(
-        jnp.sum(x * value, axis=(1, 2)) @ weights,
-        slopes,
-        jnp.sum(x * (bend + 4 * slope), axis=(1, 2)) @ weights,
+    slopes = identity * mixed(value, weights)[:, :, None] + 2 * outer * mixed(slope, weights)[:, :, None]
+    laplacian = _pool(neighbours, vectors, bend + 4 * slope) @ weights
+    return (
+        Derivatives(scalars, scalar_slopes, scalar_laplacian),
+        Derivatives(displacements, slopes.sum(1), laplacian),
     )

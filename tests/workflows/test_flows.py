@@ -65,8 +65,8 @@ def test_a_dead_rank_is_retried_and_the_trajectory_is_the_same(tmp_path, prefect
     with start("md", *arguments, "--output", tmp_path / "hit", env=env) as driver:
         assert any("Frame 2" in line for line in iter(driver.stderr.readline, ""))
         os.kill(ranks_with(f"QMCMD_TEST={tmp_path}")[0], signal.SIGKILL)
-        assert "Resuming" in driver.communicate(timeout=400)[1]
-    assert (driver.returncode, last_flow_run(prefect_api)["run_count"]) == (0, 2)
+        assert "Retry 1 of 2" in driver.communicate(timeout=400)[1]
+    assert (driver.returncode, last_flow_run(prefect_api)["state_type"]) == (0, "COMPLETED")
 
     # The resolved settings alone repeat the run.
     again = tmp_path / "hit" / "structure.traj", "--config", tmp_path / "hit" / "config.toml"

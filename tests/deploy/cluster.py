@@ -1,0 +1,107 @@
+"""A single-node Slurm and the local Prefect stack, on loopback."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+from services import free_port, query, service, wait_for
+
+ROOT = Path(__file__).parents[2]
+SLURM_CONF = """
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket,cred_expire=10
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SelectType=select/cons_tres
+SchedulerParameters=sched_interval=2
+SlurmdParameters=config_overrides
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2
+PartitionName=main Nodes=ALL Default=YES State=UP
+"""
+
+
+def output(*command, env=None, **options):
+    return subprocess.run(
+        list(map(str, command)),
+        env=os.environ | (env or {}),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+        **options,
+    ).stdout.strip()
+
+
+@contextlib.contextmanager
+def slurm(folder):
+    host, key = socket.gethostname().partition(".")[0], folder / "munge.key"
+    text = SLURM_CONF.format(host=host, folder=folder, ports=(free_port(), free_port()))
+    (folder / "slurm.conf").write_text(text)
+    key.write_bytes(os.urandom(128))
+    key.chmod(0o600)
+    env = {"SLURM_CONF": str(folder / "slurm.conf")}
+    files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
+    munged = ["munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(service(munged, folder / "munged.log"))
+        wait_for((folder / "munge.socket").exists, 20)
+        for daemon in ("slurmctld", "slurmd"):
+            stack.enter_context(service([daemon, "-D"], folder / f"{daemon}.log", env))
+        wait_for(lambda: output("sinfo", "-h", "-o", "%t", env=env) == "idle", 60, pause=1)
+        try:
+            yield env
+        finally:
+            output("scancel", "--signal=KILL", "--full", "--partition=main", env=env)
+
+
+@contextlib.contextmanager
+def stack(folder, *options, env=None):
+    """`deploy/start.py`, with flows running in `folder`. Yields a client's environment."""
+    port, log = free_port(), folder / "stack.log"
+    settings = {
+        "PREFECT_HOME": str(folder / "prefect"),
+        "PREFECT_SERVER_UI_ENABLED": "false",
+        "PREFECT_WORKER_QUERY_SECONDS": "2",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5",
+        "QMCMD_TEST": str(folder),
+    }
+    command = [sys.executable, ROOT / "deploy" / "start.py", "--port", port, *options]
+    with service(command, log, settings | (env or {}), cwd=folder) as process:
+        wait_for(lambda: "Ready." in log.read_text() or process.poll() is not None, pause=0.5)
+        assert process.poll() is None, log.read_text()
+        yield {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+
+
+def deployment(api, name):
+    return query(api, "deployments/filter", deployments={"name": {"any_": [name]}})[0]
+
+
+def activate_schedule(api, name, seconds):
+    found = deployment(api, name)
+    route = f"deployments/{found['id']}/schedules/{found['schedules'][0]['id']}"
+    change = {"active": seconds is not None, "schedule": {"interval": seconds or 3600}}
+    httpx.patch(f"{api['PREFECT_API_URL']}/{route}", json=change, trust_env=False).raise_for_status()
+
+
+def flow_run(api, identifier):
+    return query(api, "flow_runs/filter", flow_runs={"id": {"any_": [identifier]}})[0]
+
+
+def final_state(api, identifier):
+    def state():
+        found = flow_run(api, identifier)["state"]
+        return found["type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and found
+
+    return wait_for(state, 400, pause=1)

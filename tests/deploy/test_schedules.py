@@ -1,0 +1,33 @@
+import ase.io
+import pytest
+from cluster import activate_schedule, stack
+from services import TINY, query, wait_for, write_inputs
+
+from qmcmd.io.folder import RunFolder
+
+pytestmark = pytest.mark.deploy
+
+
+def completed(api, name):
+    runs = {"state": {"type": {"any_": ["COMPLETED"]}}}
+    return query(api, "flow_runs/filter", flow_runs=runs, deployments={"name": {"any_": [name]}})
+
+
+def test_schedules_fire(tmp_path):
+    for name in ("trajectory", "inbox"):
+        (tmp_path / name).mkdir()
+    write_inputs(tmp_path)[0].rename(tmp_path / "trajectory" / "start.xyz")
+    (tmp_path / "trajectory" / "settings.toml").write_text(f"ranks = 2\n{TINY}\n[md]\nsteps = 2\n")
+    (tmp_path / "inbox" / "atom.xyz").write_text("1\n\nH 0 0 0\n")
+    with stack(tmp_path) as api:
+        assert len(query(api, "deployments/filter")) == 6
+        for name in ("continue-trajectory", "label-inbox"):
+            activate_schedule(api, name, 15)
+            (run, *_) = wait_for(lambda name=name: completed(api, name), 400, pause=1)
+            activate_schedule(api, name, None)
+            assert run["auto_scheduled"]
+    folder = tmp_path / "trajectory" / "run"
+    assert len(ase.io.read(folder / "trajectory.extxyz", ":")) == 3
+    assert RunFolder(folder).record()["starts"][0]["ranks"] == 2
+    labelled = ase.io.read(tmp_path / "labelled" / "atom.xyz" / "labels.extxyz")
+    assert labelled.get_potential_energy() == pytest.approx(-13.6057, abs=0.01)

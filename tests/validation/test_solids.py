@@ -1,0 +1,105 @@
+"""Periodic hydrogen against published values, in Ha and bohr, on two ranks."""
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.units import Bohr, GPa, Hartree
+from services import qmcmd_json
+from systems import assert_within
+
+from qmcmd import QMCCalculator
+from qmcmd.dynamics import NoisyRelaxation
+from qmcmd.statistics.estimate import Estimate
+
+pytestmark = pytest.mark.validation
+FORCE = Bohr / Hartree
+
+
+def bcc(repeats, rs):
+    return bulk("H", "bcc", a=(8 * np.pi / 3) ** (1 / 3) * rs * Bohr, cubic=True) * repeats
+
+
+def run(command, atoms, folder, *options, **keywords):
+    folder.mkdir(exist_ok=True)
+    ase.io.write(folder / "a.xyz", atoms)
+    return qmcmd_json(command, folder / "a.xyz", "--output", folder / "out", "--ranks", 2, *options, **keywords)
+
+
+def estimate(record, name, factor=1.0):
+    return Estimate(np.array(record[name]), np.array(record[f"{name}_error"])).scaled(factor)
+
+
+def test_two_atoms(tmp_path):
+    """Diffusion Monte Carlo without nodes gives -1.8420(7), in QMCPACK's tests."""
+    energy = estimate(run("forces", bulk("H", "bcc", a=2.0, cubic=True), tmp_path), "energy", 1 / Hartree)
+    print(f"2 atoms: {energy}")
+    assert -1.8420 - 3 * np.hypot(7e-4, energy.error) < energy.mean < -1.8420 + 2e-3
+
+
+def test_sixteen_atoms(tmp_path):
+    record = run("forces", bcc(2, 1.31), tmp_path)
+    energy, variance = estimate(record, "energy", 1 / 16 / Hartree), estimate(record, "variance", 1 / 16 / Hartree**2)
+    print(f"16 atoms: {energy}, variance {variance}, {estimate(record, 'pressure')} GPa")
+    assert energy.mean < -0.4905
+    assert variance.mean < 0.015
+    assert_within(estimate(record, "forces", FORCE), 0, largest_error=5e-3)
+    assert record["pressure"] == pytest.approx(337, rel=0.03)
+
+
+def test_fifty_four_atoms_with_the_shipped_model_as_it_is(tmp_path):
+    options = "--preset", "quick", "--optimization-steps", 0
+    record = run("forces", bcc(3, 1.31), tmp_path, *options)
+    energy, variance = estimate(record, "energy", 1 / 54 / Hartree), estimate(record, "variance", 1 / 54 / Hartree**2)
+    print(f"54 atoms: {energy}, variance {variance}")
+    assert energy.mean < -0.5382
+
+
+def test_four_atoms_at_a_twist_against_jqmc(tmp_path):
+    """Lattice diffusion Monte Carlo from jQMC's example 08, with errors of about 1e-3."""
+    fractions = [[0.06, 0.3, 0.2], [0.34, 0.3, 0.2], [0.66917, 0.58264, 0.24226], [0.83083, 0.71736, 0.35774]]
+    reference = [[0.0121, -0.0452, -0.0093], [0.0145, -0.0188, -0.0077], [-0.0226, 0.0294, 0.0116], [0.0005, 0.0382, 0.0092]]
+    atoms = Atoms("H4", scaled_positions=fractions, cell=Bohr * np.array([5, 6, 7]), pbc=True)
+    (tmp_path / "a.toml").write_text("opposite_twist = true\ntwist = [0.25, 0.25, 0.25]\n")
+    record = run("forces", atoms, tmp_path, "--config", tmp_path / "a.toml", "--force-error", 0.04)
+    forces = estimate(record, "forces", FORCE)
+    difference = np.abs(forces.mean - reference).max()
+    print(f"H4: {estimate(record, 'energy', 1 / Hartree)}, forces off by {Estimate(difference, forces.error.max())}")
+    assert difference < 5e-3
+
+
+def test_ten_warm_steps_give_the_forces_of_a_long_optimisation(tmp_path):
+    atoms, directions = bcc(2, 1.31), np.random.default_rng(0).standard_normal((16, 3))
+    run("forces", atoms, tmp_path / "start", "--optimization-steps", 60, "--samples", 1)
+    atoms.positions += 0.03 * Bohr * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    options = "--wavefunction", tmp_path / "start" / "out", "--samples", 150_000, "--optimization-steps"
+    short, long = (
+        estimate(run("forces", atoms, tmp_path / str(steps), *options, steps, "--seed", steps), "forces", FORCE)
+        for steps in (10, 200)
+    )
+    noise = np.mean(short.error**2 + long.error**2)
+    excess = Estimate(np.mean((short.mean - long.mean) ** 2) - noise, noise * np.sqrt(2 / 45))
+    print(f"mean square difference, less the noise: {excess.scaled(1e6)} (mHa/bohr)^2")
+    assert excess.mean < 2e-3**2
+
+
+def test_direct_and_fitted_pressures_agree(tmp_path, prefect_api):
+    options = "--scales", 0.98, 1, 1.02, "--optimization-steps", 40, "--samples", 32_768
+    record = run("eos", bcc(2, 1.31), tmp_path, *options, env=prefect_api)
+    direct = estimate(record["frames"][1], "pressure")
+    fitted = Estimate(record["fitted_pressure"][1], record["fitted_pressure_error"][1])
+    print(f"direct {direct} GPa, fitted {fitted} GPa")
+    assert abs(direct.mean - fitted.mean) / 3 < np.hypot(direct.error, fitted.error) < 0.02 * direct.mean
+
+
+def test_a_cell_relaxed_at_300_gpa_has_that_stress_in_a_fresh_calculation():
+    atoms = bcc(1, 1.4)
+    atoms.set_cell(atoms.cell @ [[1.04, 0.03, 0], [0.03, 1, 0], [0, 0, 0.97]], scale_atoms=True)
+    with QMCCalculator(ranks=2, quiet=True) as atoms.calc:
+        assert NoisyRelaxation(atoms, force_error=0.05, pressure=300).run(50)
+        relaxed_error = atoms.calc.errors["stress"]
+    with QMCCalculator(ranks=2, seed=1, quiet=True) as atoms.calc:
+        stress = Estimate(atoms.get_stress(), np.hypot(atoms.calc.errors["stress"], relaxed_error))
+    print(f"stress: {stress.scaled(1 / GPa)} GPa")
+    assert_within(stress.scaled(1 / GPa), [-300] * 3 + [0] * 3, largest_error=6)
