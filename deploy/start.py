@@ -53,11 +53,12 @@ def create_pool(name: str, slurm: bool) -> None:
     from prefect.client.schemas.actions import WorkPoolCreate
     from prefect.exceptions import ObjectAlreadyExists
     from prefect.workers.process import ProcessWorker
-
     from qmcmd.workflows.slurm.worker import SlurmWorker
 
     kind = SlurmWorker if slurm else ProcessWorker
-    pool = WorkPoolCreate(name=name, type=kind.type, base_job_template=kind.get_default_base_job_template())
+    pool = WorkPoolCreate(
+        name=name, type=kind.type, base_job_template=kind.get_default_base_job_template()
+    )
     with get_client(sync_client=True) as client, contextlib.suppress(ObjectAlreadyExists):
         client.create_work_pool(pool)
 
@@ -79,13 +80,17 @@ def main() -> None:
         server = None
         if arguments.api is None:
             if answers(api):
-                sys.exit(f"A server already runs at {api}. Pass --api to use it, or another --port.")
+                sys.exit(
+                    f"A server already runs at {api}. Pass --api to use it, or another --port."
+                )
             address = ["--host", "127.0.0.1", "--port", str(arguments.port)]
             server = stack.enter_context(running([*PREFECT, "server", "start", *address]))
         wait_for(api, server)
         create_pool(pool, arguments.slurm)
         deployments = Path(__file__).with_name("prefect.yaml")
-        subprocess.run([*PREFECT, "--no-prompt", "deploy", "--all", "--prefect-file", deployments], check=True)
+        subprocess.run(
+            [*PREFECT, "--no-prompt", "deploy", "--all", "--prefect-file", deployments], check=True
+        )
         worker = [*PREFECT, "worker", "start", "--pool", pool, "--limit", "1"]
         if arguments.slurm:
             worker = [sys.executable, "-m", "qmcmd.workflows.slurm", pool]

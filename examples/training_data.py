@@ -4,7 +4,6 @@ from pathlib import Path
 
 import ase.io
 from ase import Atoms
-
 from qmcmd.workflows import label
 
 Path("runs").mkdir(exist_ok=True)

@@ -23,7 +23,7 @@ HYDROGEN_RADIUS = (
 def to_system(atoms: Atoms, settings: Settings) -> System:
     if atoms.pbc.any() and not atoms.pbc.all():
         raise InputError(
-            f"The structure is periodic in only some directions (pbc={atoms.pbc.tolist()}). Make it "
+            f"The structure is periodic in only some directions ({atoms.pbc.tolist()}). Make it "
             "periodic in all three, with vacuum where needed, or in none."
         )
     cell = atoms.cell.array / units.LENGTH if atoms.pbc.all() else None

@@ -34,18 +34,18 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 class DynamicsSettings(Section):
-    steps: int | None = Field(None, ge=0, le=10**7)
+    steps: int | None = Field(default=None, ge=0, le=10**7)
     """Time steps; the trajectory has one frame more."""
-    timestep: float = Field(0.5, gt=0, le=20)
+    timestep: float = Field(default=0.5, gt=0, le=20)
     """In fs."""
-    friction: float | None = Field(None, ge=0)
+    friction: float | None = Field(default=None, ge=0)
     """In 1/fs. By default 0.2 for damped dynamics, and 0.02 at a temperature."""
-    temperature: float | None = Field(None, gt=0, le=1e6)
+    temperature: float | None = Field(default=None, gt=0, le=1e6)
     """In K. Turns on Langevin dynamics."""
 
 
 class RelaxationSettings(Section):
-    steps: int = Field(60, ge=0, le=10**5)
+    steps: int = Field(default=60, ge=0, le=10**5)
     """Most moves before the relaxation gives up."""
     pressure: float | None = None
     """In GPa. Relaxes the cell too."""
@@ -61,9 +61,9 @@ class Settings(Section):
     """Of the settings file."""
     preset: Literal["quick", "standard", "accurate"] = "standard"
     """Sets the numbers of walkers, samples and optimisation steps."""
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     """With the same settings and ranks, the same seed gives the same numbers on a CPU."""
-    ranks: int = Field(1, ge=1, le=4096)
+    ranks: int = Field(default=1, ge=1, le=4096)
     """MPI ranks."""
     charge: int | None = None
     """Net charge of a molecule. By default the sum of the structure's initial charges."""
@@ -75,14 +75,14 @@ class Settings(Section):
     """A Monkhorst-Pack grid of twists to average over."""
     opposite_twist: bool = False
     """Put the down spins at minus the up spins' twist."""
-    samples: int | None = Field(None, ge=1, le=10**12)
+    samples: int | None = Field(default=None, ge=1, le=10**12)
     """Per force evaluation, over all ranks and twists. With `force_error`, the least taken."""
-    force_error: float | None = Field(None, gt=0)
+    force_error: float | None = Field(default=None, gt=0)
     """Sample until every force component has this error, in eV/Å."""
-    optimization_steps: int | None = Field(None, ge=0, le=10**7)
+    optimization_steps: int | None = Field(default=None, ge=0, le=10**7)
     """At the first geometry. By default the stopping rule decides."""
     wavefunction: str | None = None
-    """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` where it applies."""
+    """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` if it applies."""
     format: str | None = None
     """ASE's name for the structure's format, or `ipi`. By default it is detected."""
     units: Literal["angstrom", "bohr"] | None = None

@@ -141,7 +141,8 @@ class Frame:
             for name in FACTORS
             if name in tree
         }
-        return cls(**fields | {"warnings": tuple(tree.get("warnings", "").splitlines())})
+        fields["warnings"] = tuple(tree.get("warnings", "").splitlines())
+        return cls(**fields)
 
     def __str__(self) -> str:
         if self.failure is not None:

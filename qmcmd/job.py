@@ -61,7 +61,9 @@ def read_input(
     for atoms in frames:
         try:
             # A training set may give each frame its own twist.
-            twist = atoms.info.get("twist", settings.twist) if command == "train" else settings.twist
+            twist = (
+                atoms.info.get("twist", settings.twist) if command == "train" else settings.twist
+            )
             systems.append(to_system(atoms, settings.model_copy(update={"twist": twist})))
         except InputError as error:
             problems.append(error)

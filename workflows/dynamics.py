@@ -12,7 +12,7 @@ from qmcmd.frame import Frame
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, on_allocation, finish, job_flow, measure, optimize, step_task
+from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 
 
 @job_flow("md")

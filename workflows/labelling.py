@@ -13,7 +13,7 @@ from qmcmd.io.folder import FolderBusyError, extxyz
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, on_allocation, finish, job_flow, step_task
+from .tasks import Options, finish, job_flow, on_allocation, step_task
 
 LABELS = "labels.extxyz"
 
@@ -22,7 +22,7 @@ LABELS = "labels.extxyz"
 def label(
     structure: str, output: str | None = None, config: str | None = None, options: Options = None
 ) -> str:
-    """Every frame of a file, into `labels.extxyz`. A frame that fails is recorded and passed over."""
+    """Every frame of a file, into `labels.extxyz`. A frame that fails is recorded and skipped."""
     job = prepare("label", structure, output, config, on_allocation(options))
     with job.start() as run:
         for atoms in job.structures[len(run.frames) :]:

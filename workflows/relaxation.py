@@ -7,7 +7,7 @@ from qmcmd.frame import Frame
 from qmcmd.job import prepare
 from qmcmd.run import Run
 
-from .tasks import Options, on_allocation, finish, job_flow, measure, optimize, step_task
+from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 
 ANY_ERROR = 1e3  # eV/Å: the first frame takes the fewest samples
 

@@ -39,7 +39,7 @@ def job_flow(name: str) -> Callable[..., Any]:
                     print(f"Warning: {message}", file=sys.stderr)
             return function(*arguments, **keywords)
 
-        return flow(with_retries, name=f"qmcmd-{name}", persist_result=False)
+        return flow(name=f"qmcmd-{name}", persist_result=False)(with_retries)
 
     return decorate
 

@@ -7,7 +7,7 @@ from qmcmd.job import prepare, scaled
 from qmcmd.statistics.equation_of_state import fitted_pressure
 from qmcmd.statistics.estimate import Estimate
 
-from .tasks import Options, on_allocation, finish, job_flow, measure, optimize
+from .tasks import Options, finish, job_flow, measure, on_allocation, optimize
 
 
 @job_flow("eos")

@@ -14,7 +14,7 @@ from qmcmd.report import analysis
 
 
 def analyze_run(folder: RunFolder, samples: int, ranks: int, as_json: bool) -> None:
-    """Writes figures and `analysis.json` into the folder `analysis`, and leaves the run as it is."""
+    """Writes figures and `analysis.json` into the folder `analysis`, and leaves the run alone."""
     settings, frames = folder.settings().model_copy(update={"ranks": ranks}), folder.frames()
     if "ensemble" not in checkpoint.load(folder.path)[0]:
         raise InputError(f"{folder.path} holds no wave function yet.")

@@ -37,7 +37,7 @@ def _show_version(asked: bool) -> None:
 def _main(
     version: Annotated[bool, typer.Option("--version", callback=_show_version)] = False,
 ) -> None:
-    """Molecular dynamics on neural variational Monte Carlo. The same command again resumes a run."""
+    """Molecular dynamics on neural variational Monte Carlo. The same command resumes a run."""
 
 
 @app.command()

@@ -28,7 +28,7 @@ def _option(name: str, kind: Any, metavar: str, help: str | None = None) -> insp
     flag = typer.Option(
         f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=False
     )
-    annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
+    annotation = Annotated[kind | None, flag]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
@@ -64,7 +64,7 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(**arguments: Any) -> None:
         given = {parameter.name: arguments.pop(parameter.name) for parameter in PARAMETERS}
         places = [given.pop(name) for name in ("output", "config", "as_json")]
-        command(shared=Shared(*places, merge({}, given)), **arguments)  # type: ignore[call-arg, misc]
+        command(shared=Shared(*places, merge({}, given)), **arguments)  # type: ignore[call-arg]
 
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "shared"]
     signature = inspect.Signature([*own, *PARAMETERS])

@@ -10,7 +10,7 @@ from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.dynamics.integrator import Integrator
 from qmcmd.errors import InputError
 
-MEMORY = 20  # steps over which a calculator's force covariance is averaged
+MEMORY = 50  # steps over which a calculator's force covariance is averaged
 PROBE_EVERY = 10  # steps between repeated evaluations, for a calculator that reports no noise
 
 

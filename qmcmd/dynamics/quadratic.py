@@ -11,7 +11,7 @@ import scipy.linalg
 
 STIFFNESS = 20.0  # eV / Å^2: the prior of the Hessian's diagonal, and the spread of its elements
 SOFTEST = 1.0  # eV / Å^2: no mode is taken to be softer
-ANHARMONICITY = 30.0  # eV / Å^3: a force d away from here is off the model by this times d^2
+ANHARMONICITY = 300.0  # eV / Å^3, as in H2: a force d away is off the model by this times d^2
 
 
 class Model(NamedTuple):

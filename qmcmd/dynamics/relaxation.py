@@ -59,11 +59,11 @@ class NoisyRelaxation(Dynamics):
         self.position_errors = np.full((len(atoms), 3), np.inf)
         self.cell_errors: np.ndarray | None = None
 
-    def run(self, steps: int = 100) -> bool:  # type: ignore[override]
+    def run(self, steps: int = 100) -> bool:
         """Whether it converged within `steps` moves."""
         return list(self.irun(steps))[-1]
 
-    def irun(self, steps: int = 100) -> Any:  # type: ignore[override]
+    def irun(self, steps: int = 100) -> Any:
         calculator = self.atoms.calc
         # A QMCCalculator, recognised without importing it.
         adjustable = hasattr(calculator, "force_covariance") and hasattr(calculator, "close")
@@ -115,7 +115,7 @@ class NoisyRelaxation(Dynamics):
         move = self._newton_step * LONGEST_MOVE / max(longest, LONGEST_MOVE)
         self._coordinates.set_positions(self._coordinates.get_positions() + move)
 
-    def log(self, *arguments: Any) -> None:  # type: ignore[override]
+    def log(self, *arguments: Any) -> None:
         forces, errors = np.abs(self._history[-1][1:]).max(axis=1)
         self.logfile.write(f"{self.nsteps:4d}  largest force {forces:.4f} +- {errors:.4f} eV/Å\n")
 

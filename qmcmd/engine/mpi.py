@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from pathlib import Path
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -86,4 +87,4 @@ def _claim_device(local_rank: int) -> None:
 
 
 def _nvidia_device_count() -> int:
-    return sum(name.removeprefix("nvidia").isdecimal() for name in os.listdir("/dev"))
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))

@@ -56,7 +56,7 @@ def sample_gradient(
     visits = np.arange(per_step) + done * per_step
     batches = []
     for visit in visits:
-        twist = visit % count
+        twist = int(visit % count)
         chain, response = open_chain(ensemble, twist, settings, ranks, random)
         if visit < count and not ensemble.training.warm:
             chain.equilibrate(ranks)
@@ -82,7 +82,7 @@ def descend(ensemble: Ensemble, batch: Batch, settings: Settings, ranks: Ranks) 
     training, options = ensemble.training, settings.optimization
     optimizer = natural_gradient(options, ensemble.system.electrons)
     rate = options.warm_rate if training.warm else learning_rate(options)(ensemble.age)
-    update, ensemble.curvature = optimizer.update(  # type: ignore[assignment]
+    update, ensemble.curvature = optimizer.update(
         batch.gradient,
         ensemble.curvature or optimizer.init(ensemble.parameters),
         curvature=ranks.sum(gram(batch.rows)),

@@ -11,7 +11,7 @@ from qmcmd.hamiltonian.system import System
 def twist_grid(
     system: System, basis: np.ndarray, grid: tuple[int, int, int], opposite: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Twists (T, 2, 3) of the two spins, in fractions for the cell `basis @ cell`, and weights (T,).
+    """Twists (T, 2, 3) of the two spins, as fractions for `basis @ cell`, and weights (T,).
 
     The Monkhorst-Pack grid is shifted by the system's twist and folded into the first Brillouin
     zone. k and -k have the same energy, forces and stress, so one stands for both.

@@ -79,7 +79,7 @@ class Regression:
 
 
 def _fit(sums: np.ndarray, targets: int) -> np.ndarray:
-    """Least squares, scaled toward zero as the explained variance nears what noise would explain."""
+    """Least squares, shrunk to zero as the explained variance nears what noise would explain."""
     count, features = sums[-1, -1], len(sums) - targets - 1
     if count < 2 * CAUTION * features:
         return np.zeros((features, targets))

@@ -46,7 +46,9 @@ def observe(
     observer: Observer, state: State, response: PyTree, geometry: Geometry, electrons: Array
 ) -> Local:
     """For electrons (W, N, 3); `response` is the bands' derivative in p."""
-    local, through_bands = over_walkers(lambda x: _observe(observer, state, geometry, x), electrons, laplacian=True)
+    local, through_bands = over_walkers(
+        lambda x: _observe(observer, state, geometry, x), electrons, laplacian=True
+    )
     slopes = local.slopes + derivatives.band_contribution(through_bands, response)
     return local._replace(slopes=slopes)
 

@@ -19,7 +19,7 @@ class EstimatorSettings(Section):
     """Weigh the current and the proposed point by the probability of acceptance."""
     cutoff: Cutoff = "smooth"
     """How the Pulay term is switched off within `epsilon` of a node."""
-    moments: int = Field(1, ge=0, le=8)
+    moments: int = Field(default=1, ge=0, le=8)
     """Bias moments that the smooth cutoff cancels; the bias is of order epsilon^(moments + 2)."""
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
     """In bohr. `auto` is a fifth of the median node distance; `scan` applies the paper's rule."""

@@ -74,7 +74,7 @@ class Coulomb:
             images = math.prod(lattice.image_counts(cell, reach))
             return waves + PAIR_COST * images * (sum(numbers) + len(numbers))
 
-        reach = min(np.outer(widths / 2, np.arange(1, 25)).ravel(), key=cost)
+        reach = min(np.outer(widths / 2, np.arange(1, 25)).ravel().tolist(), key=cost)
         miller = lattice.half_sphere(cell, STRAIN_MARGIN * 2 * decay**2 / reach)
         return cls(numbers, lattice.image_counts(cell, reach), miller, decay)
 

@@ -32,7 +32,7 @@ class FolderBusyError(InputError):
 
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that make a job what it is, by dotted name."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in settings.model_dump(mode="json").items():
         inner = value.items() if isinstance(value, dict) else [(None, value)]
         flat |= {name if key is None else f"{name}.{key}": each for key, each in inner}

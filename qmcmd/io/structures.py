@@ -68,7 +68,7 @@ def _read_text(text: str, path: Path, format: str | None) -> tuple[list[Atoms], 
         format = format or _detect(copy, text, path)
         if format in ("xyz", "extxyz", "ipi"):
             return _read_xyz(text, copy, path, format)
-        copy.write_text(_tidy(text, format), encoding="ascii", errors="replace")
+        copy.write_text(_tidy(text, format, path), encoding="ascii", errors="replace")
         return _read_with_ase(copy, format, path), format
 
 
@@ -107,7 +107,7 @@ def _read_xyz(text: str, copy: Path, path: Path, format: str) -> tuple[list[Atom
     return frames, format
 
 
-def _tidy(text: str, format: str) -> str:
+def _tidy(text: str, format: str, path: Path) -> str:
     """Drop blank lines and repair symbols, in the formats where that is safe."""
     lines = [line.rstrip() for line in text.split("\n")]
     filled = [line for line in lines if line]
@@ -116,6 +116,8 @@ def _tidy(text: str, format: str) -> str:
             filled.insert(0, "")  # the title is blank
         if len(filled) > 5:
             filled[5] = re.sub(r"\bD\b", STAND_IN, filled[5].title())
+        if len(filled[-1].split()) < 3:  # ASE would take a lone number for all three coordinates
+            raise InputError(f"{path} is cut off: its last line is not a position.")
     elif format == "espresso-in":
         filled = [re.sub(r"^(\s*)[dD](?=\d*\s+[-+.\d])", rf"\1{STAND_IN}", line) for line in filled]
     elif format == "cif":
@@ -125,9 +127,28 @@ def _tidy(text: str, format: str) -> str:
             symbol.sub(lambda m: m[0].title(), line) if atom_row.match(line) else line
             for line in filled
         ]
-    elif format != "res":
+    elif format == "res":
+        filled = _tidy_res(filled, path)
+    else:
         return text
     return "\n".join(filled) + "\n"
+
+
+def _tidy_res(lines: list[str], path: Path) -> list[str]:
+    """ASE passes over an atom in silence if a number has an exponent, or the file is cut off."""
+    keys = [line.split()[0].upper() for line in lines]
+    if "SFAC" not in keys or "END" not in keys:
+        raise InputError(f"{path} is cut off, or is no res file: it needs a SFAC and an END line.")
+    for index in range(keys.index("SFAC") + 1, keys.index("END")):
+        label, *numbers = lines[index].split()
+        if match := re.fullmatch(r"([A-Za-z]{1,2})\d*", label):
+            symbol = STAND_IN if match[1] in "dD" else match[1].title()
+            try:
+                x, y, z = map(float, numbers[1:4])
+            except ValueError:
+                raise InputError(f"{path}: {lines[index]!r} lacks three coordinates.") from None
+            lines[index] = f"{symbol} 1 {x:.15f} {y:.15f} {z:.15f} 1.0"
+    return lines
 
 
 def _read_with_ase(source: Path, format: str | None, path: Path) -> list[Atoms]:
@@ -135,7 +156,7 @@ def _read_with_ase(source: Path, format: str | None, path: Path) -> list[Atoms]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             frames = ase.io.read(source, ":", format, parallel=False, do_not_split_by_at_sign=True)
-        return list(frames)  # type: ignore[arg-type]
+        return list(frames)
     except Exception as error:  # ASE's readers raise every kind of exception
         cause = f"{type(error).__name__}: {error}".replace(str(source), str(path)).rstrip(": ")
         raise InputError(

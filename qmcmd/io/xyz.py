@@ -15,7 +15,8 @@ IPI_LENGTHS = {"atomic_unit": Bohr, "bohr": Bohr, "angstrom": 1.0, "ase": 1.0, "
 
 def frames(text: str, path: Path) -> list[tuple[str, list[str]]]:
     """Each frame's comment and atom lines. Blank lines are passed over, save a blank comment."""
-    lines, found, position = text.split("\n"), [], 0
+    lines, position = text.split("\n"), 0
+    found: list[tuple[str, list[str]]] = []
     while position < len(lines):
         header, position = lines[position].strip(), position + 1
         if not header:
@@ -24,7 +25,8 @@ def frames(text: str, path: Path) -> list[tuple[str, list[str]]]:
             raise InputError(
                 f"{path}, line {position}: expected a frame's number of atoms, not {header[:60]!r}."
             )
-        count, comment, rows = int(header), "", []
+        count, comment = int(header), ""
+        rows: list[str] = []
         if position < len(lines):
             comment, position = lines[position].strip(), position + 1
         while len(rows) < count and position < len(lines):

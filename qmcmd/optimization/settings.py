@@ -6,25 +6,25 @@ from qmcmd.section import Section
 
 
 class OptimizationSettings(Section):
-    most_steps: int = Field(600, ge=0, le=10**7)
+    most_steps: int = Field(default=600, ge=0, le=10**7)
     """Limit on the first geometry's steps, where the stopping rule decides."""
-    warm_steps: int = Field(10, ge=0, le=10**5)
+    warm_steps: int = Field(default=10, ge=0, le=10**5)
     """Steps at each later geometry."""
-    tolerance: float = Field(5e-5, ge=0)
+    tolerance: float = Field(default=5e-5, ge=0)
     """Stop once a quarter of the steps so far gained less than this, in Ha per electron."""
-    rate: float = Field(0.3, gt=0, le=1)
+    rate: float = Field(default=0.3, gt=0, le=1)
     """First learning rate, as a fraction of the Newton step."""
-    rate_halving: int = Field(150, ge=1)
+    rate_halving: int = Field(default=150, ge=1)
     """Steps after which the rate has fallen to half."""
-    warm_rate: float = Field(0.08, gt=0, le=1)
+    warm_rate: float = Field(default=0.08, gt=0, le=1)
     """Learning rate at later geometries, and the floor of the falling rate."""
-    damping: float = Field(1e-5, gt=0)
+    damping: float = Field(default=1e-5, gt=0)
     """The least that is added to the curvature's diagonal, in Ha per electron."""
-    memory: float = Field(0.9, ge=0, lt=1)
+    memory: float = Field(default=0.9, ge=0, lt=1)
     """Weight of the past in the curvature's running average."""
-    largest_step: float = Field(0.2, gt=0)
+    largest_step: float = Field(default=0.2, gt=0)
     """Longest step in parameter space, within which the network is nearly linear."""
-    moves: int = Field(1, ge=1, le=100)
+    moves: int = Field(default=1, ge=1, le=100)
     """Monte Carlo moves between steps."""
     acceptance_trick: bool = False
     """Weigh the current and the proposed point in the gradient, at twice the cost."""

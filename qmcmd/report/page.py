@@ -64,8 +64,9 @@ def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
                 "The last forces are mostly noise: they are zero as far as this run can tell."
             )
     if "converged" in summary:
+        largest = np.max(summary["positions_error"])
         notes.append(
-            f"The relaxation converged, with positions known to {np.max(summary['positions_error']):.2g} Å."
+            f"The relaxation converged, with positions known to {largest:.2g} Å."
             if summary["converged"]
             else "The relaxation has not converged. A larger --steps continues it."
         )

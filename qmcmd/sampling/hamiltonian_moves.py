@@ -47,7 +47,7 @@ def propose(
     def path(
         x: Array, log_density: Array, drift: Array, p: Array, step: Array
     ) -> tuple[Point, Array]:
-        def leapfrog(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def leapfrog(index: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, _, drift, p = carry
             p = p + _kick(drift, step)
             x = x + step * p

@@ -6,15 +6,15 @@ from qmcmd.section import Section
 
 
 class SamplingSettings(Section):
-    walkers: int = Field(512, ge=8, le=2**22)
+    walkers: int = Field(default=512, ge=8, le=2**22)
     """Independent chains, over all ranks. Each optimisation step takes one sample of each."""
-    samples: int = Field(65_536, ge=1, le=10**12)
+    samples: int = Field(default=65_536, ge=1, le=10**12)
     """Per force evaluation, where neither `samples` nor `force_error` is given."""
-    most_samples: int = Field(10**8, ge=1, le=10**12)
+    most_samples: int = Field(default=10**8, ge=1, le=10**12)
     """Where sampling to a force error gives up, with a warning."""
-    path_length: float = Field(1.0, gt=0, le=10)
+    path_length: float = Field(default=1.0, gt=0, le=10)
     """How far a move carries each coordinate, in bohr (root mean square, before the drift)."""
-    acceptance: float = Field(0.7, ge=0.1, le=0.95)
+    acceptance: float = Field(default=0.7, ge=0.1, le=0.95)
     """The share of accepted moves at which the leapfrog step aims."""
-    ewald_tolerance: float = Field(1e-6, ge=1e-14, le=1e-3)
+    ewald_tolerance: float = Field(default=1e-6, ge=1e-14, le=1e-3)
     """Truncation error of the Ewald sums, in Ha per electron."""

@@ -12,7 +12,7 @@ def first_step(system: System) -> float:
 
 
 def place(system: System, count: int, random: np.random.Generator) -> np.ndarray:
-    """(count, N, 3) electrons around the nuclei, so that atoms are about neutral and unpolarised."""
+    """(count, N, 3) electrons around the nuclei, leaving atoms about neutral and unpolarised."""
     numbers = np.array(system.numbers)
     homes = np.repeat(np.arange(len(numbers)), numbers)
     shell = np.concatenate([np.arange(number) for number in numbers])

@@ -136,7 +136,7 @@ class NeuralWaveFunction:
             exponents, whitening = even_tempered(
                 self.settings.radial_functions, 0.25 / charge, 5.0 if cell is None else 3.0
             )
-            weights = [
+            scalars, vectors = [
                 (whitening.astype(dtype) @ parameters[name][kinds]).reshape(-1, channels)
                 for name, channels in (
                     ("scalars", self.settings.scalar_channels),
@@ -145,7 +145,7 @@ class NeuralWaveFunction:
             ]
             found = pairs(electrons, sources, cell, self.images)
             spin_split = up if sources is None else None
-            return Neighbours(found, exponents.astype(dtype), reach, *weights, spin_split)
+            return Neighbours(found, exponents.astype(dtype), reach, scalars, vectors, spin_split)
 
         groups = [neighbours(None, slice(2), 1)] + [
             neighbours(geometry.nuclei[numbers == element], slice(2 + index, 3 + index), element)

@@ -83,7 +83,9 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivative
     weights = neighbours.vector_weights
     identity = np.eye(3, dtype=x.dtype).reshape(3, 1, 1, 3, 1, 1)
     outer = x[:, :, :, None] * jnp.moveaxis(x, 0, 2)
-    slopes = identity * mixed(value, weights)[:, :, None] + 2 * outer * mixed(slope, weights)[:, :, None]
+    slopes = (
+        identity * mixed(value, weights)[:, :, None] + 2 * outer * mixed(slope, weights)[:, :, None]
+    )
     laplacian = _pool(neighbours, vectors, bend + 4 * slope) @ weights
     return (
         Derivatives(scalars, scalar_slopes, scalar_laplacian),

@@ -62,7 +62,8 @@ def test_refusal(tmp_path, monkeypatch, capsys, content, arguments, cause):
 
 
 def test_the_checks_load_nothing_slow():
-    code = "import sys, qmcmd.cli.main; print({'jax', 'prefect', 'mpi4py', 'matplotlib'} & set(sys.modules))"
+    slow = {"jax", "prefect", "mpi4py", "matplotlib"}
+    code = f"import sys, qmcmd.cli.main; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -92,7 +92,9 @@ def activate_schedule(api, name, seconds):
     found = deployment(api, name)
     route = f"deployments/{found['id']}/schedules/{found['schedules'][0]['id']}"
     change = {"active": seconds is not None, "schedule": {"interval": seconds or 3600}}
-    httpx.patch(f"{api['PREFECT_API_URL']}/{route}", json=change, trust_env=False).raise_for_status()
+    httpx.patch(
+        f"{api['PREFECT_API_URL']}/{route}", json=change, trust_env=False
+    ).raise_for_status()
 
 
 def flow_run(api, identifier):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 from cluster import ROOT, output
-from services import BIN, TINY, free_port, prefect_server, qmcmd_json, query, write_inputs
+from services import BIN, free_port, prefect_server, qmcmd_json, query, write_inputs
 
 pytestmark = pytest.mark.deploy
 COMPOSE = ROOT / "docker" / "compose.yaml"
@@ -34,17 +34,32 @@ def test_the_server_runs_on_postgresql_with_the_compose_settings(tmp_path):
         Path(folder, "password").write_text(password)
 
         def postgres(tool, *arguments):
-            return output(tools / tool, *arguments, user="postgres", cwd=folder, env={"PGPASSWORD": password})
+            return output(
+                tools / tool, *arguments, user="postgres", cwd=folder, env={"PGPASSWORD": password}
+            )
 
-        postgres("initdb", "-D", "data", "-U", "prefect", "--pwfile=password", "--auth=scram-sha-256")
-        postgres("pg_ctl", "-D", "data", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}", "start")
+        postgres(
+            "initdb", "-D", "data", "-U", "prefect", "--pwfile=password", "--auth=scram-sha-256"
+        )
+        postgres(
+            "pg_ctl",
+            "-D",
+            "data",
+            "-l",
+            "log",
+            "-o",
+            f"-h 127.0.0.1 -p {port} -k {folder}",
+            "start",
+        )
         client = "-h", "127.0.0.1", "-p", port, "-U", "prefect"
         try:
             postgres("createdb", *client, "prefect")
             with prefect_server(tmp_path, **settings) as api:
                 qmcmd_json("md", *write_inputs(tmp_path), "--steps", 1, env=api, cwd=tmp_path)
                 assert len(query(api, "flow_runs/filter")) == 1
-            assert postgres("psql", *client, "-Atc", "select state_name from flow_run") == "Completed"
+            assert (
+                postgres("psql", *client, "-Atc", "select state_name from flow_run") == "Completed"
+            )
         finally:
             postgres("pg_ctl", "-D", "data", "-m", "fast", "stop")
 
@@ -56,7 +71,20 @@ def two_hosts():
     try:
         for name in names:
             output("ip", "netns", "add", name)
-        output("ip", "-n", names[0], "link", "add", "eth0", "type", "veth", "peer", "eth0", "netns", names[1])
+        output(
+            "ip",
+            "-n",
+            names[0],
+            "link",
+            "add",
+            "eth0",
+            "type",
+            "veth",
+            "peer",
+            "eth0",
+            "netns",
+            names[1],
+        )
         for number, name in enumerate(names, 1):
             output("ip", "-n", name, "address", "add", f"10.77.0.{number}/24", "dev", "eth0")
             for link in ("eth0", "lo"):
@@ -75,8 +103,15 @@ def test_two_ranks_on_two_hosts(tmp_path):
         remote.chmod(0o700)
         launcher = f"ip netns exec {first} {BIN}/mpiexec -launcher rsh -launcher-exec {remote}"
         env = {"QMCMD_LAUNCHER": f"{launcher} -iface eth0 -hosts 10.77.0.1,10.77.0.2"}
-        env |= {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "eth0", "UCX_TLS": "tcp", "UCX_NET_DEVICES": "eth0"}
-        record = qmcmd_json("forces", *write_inputs(tmp_path), "--ranks", 2, env=env, cwd=tmp_path, timeout=300)
+        env |= {
+            "FI_PROVIDER": "tcp",
+            "FI_TCP_IFACE": "eth0",
+            "UCX_TLS": "tcp",
+            "UCX_NET_DEVICES": "eth0",
+        }
+        record = qmcmd_json(
+            "forces", *write_inputs(tmp_path), "--ranks", 2, env=env, cwd=tmp_path, timeout=300
+        )
         traffic = json.loads(output("ip", "-n", second, "-json", "-stats", "link", "show", "eth0"))
     assert record["forces"][1][2] > 4 * record["forces_error"][1][2]
     assert traffic[0]["stats64"]["tx"]["bytes"] > 100_000  # the curvature crossed the link
@@ -106,7 +141,13 @@ def test_the_image_builds_and_runs_md(tmp_path):
     base = buildah("from", "scratch")
     buildah("add", base, tmp_path / "base", "/")
     buildah("commit", "--rm", base, "localhost/base")
-    options = "--pull-never", "--build-arg", "BASE=localhost/base", "--secret", f"id=ca,src={bundle}"
+    options = (
+        "--pull-never",
+        "--build-arg",
+        "BASE=localhost/base",
+        "--secret",
+        f"id=ca,src={bundle}",
+    )
     buildah("build", *options, "-f", ROOT / "docker" / "Dockerfile", "-t", "localhost/qmcmd", ROOT)
     container = buildah("from", "--pull-never", "localhost/qmcmd")
     (tmp_path / "cell.xyz").write_text(CELL)
@@ -132,4 +173,6 @@ def test_an_install_outside_the_checkout(tmp_path, source):
     where = "import qmcmd.workflows as flows; print(flows.__file__)"
     assert output(tmp_path / "venv/bin/python", "-c", where, cwd=tmp_path).startswith(str(packages))
     (tmp_path / "cell.xyz").write_text(CELL)
-    assert len(json.loads(output(tmp_path / "venv/bin/qmcmd", *SHORT_MD, cwd=tmp_path))["frames"]) == 2
+    assert (
+        len(json.loads(output(tmp_path / "venv/bin/qmcmd", *SHORT_MD, cwd=tmp_path))["frames"]) == 2
+    )

@@ -18,9 +18,16 @@ class Site:
 
     def submit(self, name, steps, **variables):
         options = {"md": {"steps": steps}}
-        parameters = {"structure": "h2.xyz", "config": "tiny.toml", "output": name, "options": options}
+        parameters = {
+            "structure": "h2.xyz",
+            "config": "tiny.toml",
+            "output": name,
+            "options": options,
+        }
         route = f"deployments/{deployment(self.api, 'md')['id']}/create_flow_run"
-        return query(self.api, route, parameters=parameters, job_variables={"ranks": 2, **variables})["id"]
+        return query(
+            self.api, route, parameters=parameters, job_variables={"ranks": 2, **variables}
+        )["id"]
 
     def wait_for_frames(self, name):
         wait_for((self.folder / name / "trajectory.extxyz").exists)
@@ -35,7 +42,10 @@ class Site:
 
     def assert_whole_after_two_jobs(self, name, steps):
         starts = RunFolder(self.folder / name).record()["starts"]
-        assert [(start["ranks"], start["first_frame"] > 0) for start in starts] == [(2, False), (2, True)]
+        assert [(start["ranks"], start["first_frame"] > 0) for start in starts] == [
+            (2, False),
+            (2, True),
+        ]
         frames = ase.io.read(self.folder / name / "trajectory.extxyz", ":")
         assert len(frames) == len({atoms.get_potential_energy() for atoms in frames}) == steps + 1
 
@@ -94,7 +104,9 @@ def test_a_refused_submission_gives_the_reason_and_runs_no_shell(site):
 def test_the_plain_batch_script_continues_itself(site):
     arguments = "md", "h2.xyz", "--config", "tiny.toml", "--steps", 40, "--output", "plain"
     env = site.env | {"PATH": f"{BIN}:{os.environ['PATH']}"}
-    output("sbatch", "--ntasks=2", ROOT / "deploy" / "run.sbatch", *arguments, env=env, cwd=site.folder)
+    output(
+        "sbatch", "--ntasks=2", ROOT / "deploy" / "run.sbatch", *arguments, env=env, cwd=site.folder
+    )
     site.signal(site.wait_for_frames("plain"), "--batch", "--signal=USR1")
     wait_for((site.folder / "plain" / "report.html").exists, 400)
     site.assert_whole_after_two_jobs("plain", 40)

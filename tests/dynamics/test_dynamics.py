@@ -82,7 +82,7 @@ def test_verlet_conserves_energy_without_friction():
     assert np.ptp(energies) < 3e-4 * energies[0]
 
 
-def position_variance(make_dynamics, reports=False, steps=12_000):
+def position_variance(make_dynamics, reports=False, steps=40_000):
     """Over its exact value, with noise whose mean heating equals the thermostat's."""
     atoms = Atoms("H8", np.zeros((8, 3)))
     mixing = np.eye(24) + 0.25 * np.random.default_rng(1).standard_normal((24, 24))

@@ -91,7 +91,8 @@ def test_no_rank_is_left_behind(tmp_path, fault):
     with start("forces", *arguments, env={"QMCMD_TEST": str(tmp_path)}) as driver:
         try:
             assert any("optimising" in line for line in iter(driver.stderr.readline, ""))
-            assert len(ranks := ranks_with(marker)) == 2
+            ranks = ranks_with(marker)
+            assert len(ranks) == 2
             assert "Another run is writing" in qmcmd("forces", *arguments, status=2).stderr
             if fault == "rank killed":
                 os.kill(max(ranks), signal.SIGKILL)

@@ -77,7 +77,7 @@ def test_a_comment_in_latin_1_with_a_stray_quote(tmp_path):
     assert_same(read(tmp_path / "a.xyz"), Atoms("H", [[0, 0, 1e-3]]))
 
 
-@pytest.mark.parametrize("name", ["a.xyz", "a.cif", "POSCAR", "a.in"])
+@pytest.mark.parametrize("name", FORMATS)
 def test_deuterium(tmp_path, name):
     path = written(tmp_path / name)
     path.write_text(path.read_text().replace("H ", "D "))
@@ -90,7 +90,7 @@ def test_deuterium(tmp_path, name):
     ("header", "scale"),
     [
         (
-            "CELL(abcABC): 5.0 6.0 7.0 90.0 90.0 90.0 Step: 3 positions{atomic_unit} cell{atomic_unit}",
+            "CELL(abcABC): 5.0 6.0 7.0 90 90 90 Step: 3 positions{atomic_unit} cell{atomic_unit}",
             Bohr,
         ),
         ("CELL(abcABC): 5.0 6.0 7.0 90.0 90.0 90.0", Bohr),

@@ -21,5 +21,7 @@ def test_twenty_kills_leave_the_trajectory_as_it_would_have_been(tmp_path, prefe
             driver.kill()
     for name in ("killed", "clean"):
         qmcmd(*arguments, "--output", tmp_path / name, env=prefect_api)
-    killed, clean = ((tmp_path / name / "trajectory.extxyz").read_bytes() for name in ("killed", "clean"))
+    killed, clean = (
+        (tmp_path / name / "trajectory.extxyz").read_bytes() for name in ("killed", "clean")
+    )
     assert killed == clean

@@ -20,7 +20,9 @@ TRIANGLE = 1.65 * np.array([[0, 0, 0], [1, 0, 0], [0.5, 0.75**0.5, 0]])
 def molecule(symbols, positions, **options):
     if np.ndim(positions) == 0:
         positions = [[0, 0, 0], [0, 0, positions]]
-    return Atoms(symbols, Bohr * np.array(positions), calculator=QMCCalculator(quiet=True, **options))
+    return Atoms(
+        symbols, Bohr * np.array(positions), calculator=QMCCalculator(quiet=True, **options)
+    )
 
 
 def energy(atoms):
@@ -28,7 +30,9 @@ def energy(atoms):
 
 
 def bond_force(atoms):
-    return Estimate(atoms.get_forces()[1, 2], atoms.calc.errors["forces"][1, 2]).scaled(Bohr / Hartree)
+    return Estimate(atoms.get_forces()[1, 2], atoms.calc.errors["forces"][1, 2]).scaled(
+        Bohr / Hartree
+    )
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,9 @@ def bcc(repeats, rs):
 def run(command, atoms, folder, *options, **keywords):
     folder.mkdir(exist_ok=True)
     ase.io.write(folder / "a.xyz", atoms)
-    return qmcmd_json(command, folder / "a.xyz", "--output", folder / "out", "--ranks", 2, *options, **keywords)
+    return qmcmd_json(
+        command, folder / "a.xyz", "--output", folder / "out", "--ranks", 2, *options, **keywords
+    )
 
 
 def estimate(record, name, factor=1.0):
@@ -33,14 +35,19 @@ def estimate(record, name, factor=1.0):
 
 def test_two_atoms(tmp_path):
     """Diffusion Monte Carlo without nodes gives -1.8420(7), in QMCPACK's tests."""
-    energy = estimate(run("forces", bulk("H", "bcc", a=2.0, cubic=True), tmp_path), "energy", 1 / Hartree)
+    energy = estimate(
+        run("forces", bulk("H", "bcc", a=2.0, cubic=True), tmp_path), "energy", 1 / Hartree
+    )
     print(f"2 atoms: {energy}")
     assert -1.8420 - 3 * np.hypot(7e-4, energy.error) < energy.mean < -1.8420 + 2e-3
 
 
 def test_sixteen_atoms(tmp_path):
     record = run("forces", bcc(2, 1.31), tmp_path)
-    energy, variance = estimate(record, "energy", 1 / 16 / Hartree), estimate(record, "variance", 1 / 16 / Hartree**2)
+    energy, variance = (
+        estimate(record, "energy", 1 / 16 / Hartree),
+        estimate(record, "variance", 1 / 16 / Hartree**2),
+    )
     print(f"16 atoms: {energy}, variance {variance}, {estimate(record, 'pressure')} GPa")
     assert energy.mean < -0.4905
     assert variance.mean < 0.015
@@ -51,21 +58,35 @@ def test_sixteen_atoms(tmp_path):
 def test_fifty_four_atoms_with_the_shipped_model_as_it_is(tmp_path):
     options = "--preset", "quick", "--optimization-steps", 0
     record = run("forces", bcc(3, 1.31), tmp_path, *options)
-    energy, variance = estimate(record, "energy", 1 / 54 / Hartree), estimate(record, "variance", 1 / 54 / Hartree**2)
+    energy, variance = (
+        estimate(record, "energy", 1 / 54 / Hartree),
+        estimate(record, "variance", 1 / 54 / Hartree**2),
+    )
     print(f"54 atoms: {energy}, variance {variance}")
     assert energy.mean < -0.5382
 
 
 def test_four_atoms_at_a_twist_against_jqmc(tmp_path):
     """Lattice diffusion Monte Carlo from jQMC's example 08, with errors of about 1e-3."""
-    fractions = [[0.06, 0.3, 0.2], [0.34, 0.3, 0.2], [0.66917, 0.58264, 0.24226], [0.83083, 0.71736, 0.35774]]
-    reference = [[0.0121, -0.0452, -0.0093], [0.0145, -0.0188, -0.0077], [-0.0226, 0.0294, 0.0116], [0.0005, 0.0382, 0.0092]]
+    fractions = [
+        [0.06, 0.3, 0.2],
+        [0.34, 0.3, 0.2],
+        [0.66917, 0.58264, 0.24226],
+        [0.83083, 0.71736, 0.35774],
+    ]
+    reference = [
+        [0.0121, -0.0452, -0.0093],
+        [0.0145, -0.0188, -0.0077],
+        [-0.0226, 0.0294, 0.0116],
+        [0.0005, 0.0382, 0.0092],
+    ]
     atoms = Atoms("H4", scaled_positions=fractions, cell=Bohr * np.array([5, 6, 7]), pbc=True)
     (tmp_path / "a.toml").write_text("opposite_twist = true\ntwist = [0.25, 0.25, 0.25]\n")
     record = run("forces", atoms, tmp_path, "--config", tmp_path / "a.toml", "--force-error", 0.04)
     forces = estimate(record, "forces", FORCE)
     difference = np.abs(forces.mean - reference).max()
-    print(f"H4: {estimate(record, 'energy', 1 / Hartree)}, forces off by {Estimate(difference, forces.error.max())}")
+    energy = estimate(record, "energy", 1 / Hartree)
+    print(f"H4: {energy}, forces off by {Estimate(difference, forces.error.max())}")
     assert difference < 5e-3
 
 
@@ -73,9 +94,19 @@ def test_ten_warm_steps_give_the_forces_of_a_long_optimisation(tmp_path):
     atoms, directions = bcc(2, 1.31), np.random.default_rng(0).standard_normal((16, 3))
     run("forces", atoms, tmp_path / "start", "--optimization-steps", 60, "--samples", 1)
     atoms.positions += 0.03 * Bohr * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    options = "--wavefunction", tmp_path / "start" / "out", "--samples", 150_000, "--optimization-steps"
+    options = (
+        "--wavefunction",
+        tmp_path / "start" / "out",
+        "--samples",
+        150_000,
+        "--optimization-steps",
+    )
     short, long = (
-        estimate(run("forces", atoms, tmp_path / str(steps), *options, steps, "--seed", steps), "forces", FORCE)
+        estimate(
+            run("forces", atoms, tmp_path / str(steps), *options, steps, "--seed", steps),
+            "forces",
+            FORCE,
+        )
         for steps in (10, 200)
     )
     noise = np.mean(short.error**2 + long.error**2)
@@ -90,7 +121,11 @@ def test_direct_and_fitted_pressures_agree(tmp_path, prefect_api):
     direct = estimate(record["frames"][1], "pressure")
     fitted = Estimate(record["fitted_pressure"][1], record["fitted_pressure_error"][1])
     print(f"direct {direct} GPa, fitted {fitted} GPa")
-    assert abs(direct.mean - fitted.mean) / 3 < np.hypot(direct.error, fitted.error) < 0.02 * direct.mean
+    assert (
+        abs(direct.mean - fitted.mean) / 3
+        < np.hypot(direct.error, fitted.error)
+        < 0.02 * direct.mean
+    )
 
 
 def test_a_cell_relaxed_at_300_gpa_has_that_stress_in_a_fresh_calculation():

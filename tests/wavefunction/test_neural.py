@@ -71,14 +71,17 @@ def test_crossing_the_cell_gives_the_twist_phase(name):
 def test_cusps_cancel_every_coulomb_singularity(name):
     _, derivatives, electrons, _ = prepared(name)
     system, gap = SYSTEMS[name], 1e-4 * np.array([0.6, 0.0, 0.8])
+
+    def kinetic(first_electron):
+        gradient, laplacian = derivatives(np.vstack([first_electron, electrons[1:]]))
+        return -(laplacian + np.sum(gradient**2)).real / 2
+
     partners = [*zip(system.positions, -np.array(system.numbers), strict=True)]
     partners += [(electrons[1], 1), (electrons[-1], 1)]
     for position, charge_product in partners:
-        close = electrons.copy()
-        close[0] = position + gap
-        gradient, laplacian = derivatives(close)
-        kinetic = -(laplacian + np.sum(gradient**2)) / 2
-        assert kinetic.real * 1e-4 == pytest.approx(-charge_product, abs=0.02)
+        # Two distances separate the 1 / r term from the finite one, which is large near a node.
+        residue = 2e-4 * (kinetic(position + gap) - kinetic(position + 2 * gap))
+        assert residue == pytest.approx(-charge_product, abs=0.02)
 
 
 def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar():

@@ -1,1 +1,1 @@
-"""A Prefect worker that runs each flow run as a Slurm job: `python -m qmcmd.workflows.slurm POOL`."""
+"""A Prefect worker with one flow run per Slurm job: `python -m qmcmd.workflows.slurm POOL`."""

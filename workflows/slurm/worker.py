@@ -51,11 +51,15 @@ class SlurmWorker(BaseWorker[SlurmJob, Any, BaseWorkerResult]):
         if state is None or state.is_final() or flow_run.infrastructure_pid != identifier:
             return
         if _is_cancelled(flow_run):
-            await self._mark_flow_run_as_cancelled(flow_run, {"message": "Its Slurm job was cancelled."})
+            await self._mark_flow_run_as_cancelled(
+                flow_run, {"message": "Its Slurm job was cancelled."}
+            )
         elif state.is_running() or (state.is_pending() and not end.startswith("COMPLETED")):
             job = identifier.partition("#")[0]
             await self._propose_crashed_state(flow_run, f"Slurm job {job} ended as {end}.")
 
 
 def _is_cancelled(flow_run: FlowRun) -> bool:
-    return flow_run.state is not None and (flow_run.state.is_cancelling() or flow_run.state.is_cancelled())
+    return flow_run.state is not None and (
+        flow_run.state.is_cancelling() or flow_run.state.is_cancelled()
+    )
