@@ -2,6 +2,8 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 PYTEST := $(BIN)/pytest -q
+DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
+DEPLOY_TESTS := tests
 
 .PHONY: install demo test lint validate benchmark test-deploy pins
 
@@ -26,6 +28,11 @@ lint: $(READY)
 
 validate: $(READY)
 	$(PYTEST) -s -m validation
+
+# Needs root on Debian. DEPLOY_TESTS and DEPLOY_PACKAGES narrow it down.
+test-deploy: $(READY)
+	deploy/install-test-tools.sh $(DEPLOY_PACKAGES)
+	$(PYTEST) -m deploy $(DEPLOY_TESTS)
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/run.py

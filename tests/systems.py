@@ -1,13 +1,16 @@
 """Systems and wave functions that several tests share."""
 
+import functools
 import itertools
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qmcmd import System
+from qmcmd.compiler import CPU_OPTIONS
 from qmcmd.types import Geometry, State
 from qmcmd.wavefunction import bands
 from qmcmd.wavefunction.build import build
@@ -17,6 +20,10 @@ DATA = Path(__file__).parent / "data"
 EXACT_CASES = json.loads((DATA / "exact_cases.json").read_text())["cases"]
 TRICLINIC = np.array([[4.2, 0.0, 0.3], [0.9, 3.9, -0.2], [-0.6, 0.7, 4.4]])
 FOUR_SITES = np.array([[0.3, 0.2, 0.5], [1.6, 0.7, 0.9], [2.4, 2.9, 2.3], [0.9, 2.5, 3.4]])
+# For functions that run a few times, which a good compilation would not repay.
+quickly = functools.partial(
+    jax.jit, compiler_options=CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+)
 
 
 def gaussian_case(name):
@@ -24,12 +31,15 @@ def gaussian_case(name):
     case = EXACT_CASES[name]
     up, twist = len(case["up"]), np.array(case["twist"], float)
     images = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+    angles = 2 * np.pi * images @ twist
 
     def log_determinant(electrons, centres, cell):
-        fractions = (electrons[:, None] - centres) @ jnp.linalg.inv(cell)
-        n = jnp.round(fractions)[:, :, None] + images
-        vectors = (fractions[:, :, None] - n) @ cell
-        m = jnp.exp(2j * np.pi * n @ twist - case["alpha"] * jnp.sum(vectors**2, -1)).sum(-1)
+        differences, shifts = electrons[:, None] - centres, images @ cell
+        nearest = jnp.round(differences @ jnp.linalg.inv(cell))
+        x = (differences - nearest @ cell)[..., None]
+        terms = jnp.exp(-case["alpha"] * sum((x[:, :, a] - shifts[:, a]) ** 2 for a in range(3)))
+        m = (terms * np.cos(angles)).sum(-1) + 1j * (terms * np.sin(angles)).sum(-1)
+        m *= jnp.exp(2j * np.pi * nearest @ twist)
         return jnp.log(m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
 
     def log_psi(electrons, nuclei, cell):

@@ -74,7 +74,7 @@ class RemoteEngine:
                     case ("result", result):
                         return result
                     case ("error", error):
-                        _kill(self._process)
+                        self._process.stdin.close()  # the other ranks wait for one that is gone
                         raise error
                     case _:
                         sys.stderr.write(line.decode(errors="replace"))
@@ -88,11 +88,11 @@ class RemoteEngine:
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
-    """Ask the ranks to save and leave; end them if they do not."""
+    """Ask the ranks to save and leave; end them if they do not, or if their input is closed."""
     assert process.stdin is not None
     assert process.stdout is not None
     try:
-        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        with contextlib.suppress(OSError, ValueError, subprocess.TimeoutExpired):
             wire.send(process.stdin, "stop")
             # Input stays open meanwhile: its end tells the ranks to die at once.
             pipe, process.stdin = process.stdin, None

@@ -1,10 +1,11 @@
+import functools
 import tomllib
 
 import jax
 import numpy as np
 import pytest
 from services import TINY
-from systems import FOUR_SITES, TRICLINIC, assert_within
+from systems import FOUR_SITES, TRICLINIC, assert_within, quickly
 
 from qmcmd import System
 from qmcmd.config import merge, resolve
@@ -12,7 +13,9 @@ from qmcmd.engine import training
 from qmcmd.engine.engine import Engine
 from qmcmd.engine.twists import twist_grid
 from qmcmd.errors import CalculationError
+from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel import Ranks
+from qmcmd.wavefunction import bands
 
 SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)
@@ -55,6 +58,35 @@ def test_later_geometries_start_warm_and_compile_nothing():
     assert using.ensemble.age == 14
 
 
+def test_local_energies_do_not_depend_on_how_the_crystal_is_written():
+    """Skewed, left-handed, rotated, shifted, reordered, at the twist G - k."""
+    random = np.random.default_rng(0)
+    rotation = np.linalg.qr(random.standard_normal((3, 3)))[0]
+    basis, twist = np.array([[1, 0, 0], [3, 1, 0], [0, 0, -1]]), np.array([0.25, -0.1, 0.4])
+    positions = (FOUR_SITES + 7 * np.eye(4, 3) @ TRICLINIC + 0.77)[::-1] @ rotation
+    electrons = random.uniform(0, 4, (4, 4, 3))
+
+    def energies(system, electrons):
+        using = engine(optimization_steps=0, network={"precision": "float64"})
+        using.optimize(system)
+        found = using.ensemble
+        geometry = found.geometry(0)
+        state = bands.prepare(found.model, found.parameters, geometry, found.references[0])[0]
+        constants = found.model, found.coulomb(using.settings)
+        evaluate = quickly(functools.partial(local_energies.__wrapped__, *constants))
+        return evaluate(state, geometry, electrons).real
+
+    other = System(
+        [1] * 4, positions, basis @ TRICLINIC @ rotation, twist=[1, 0, -2] - basis @ twist
+    )
+    np.testing.assert_allclose(
+        energies(System([1] * 4, FOUR_SITES, TRICLINIC, twist=twist), electrons),
+        energies(other, (electrons + 0.77) @ rotation),
+        atol=2e-5,  # the Ewald tolerance
+    )
+
+
+@pytest.mark.validation
 def test_the_same_crystal_written_another_way():
     """Skewed, left-handed, rotated, shifted, reordered, with an atom seven cells away."""
     options = {"optimization_steps": 0, "samples": 20_000}
@@ -76,6 +108,7 @@ def test_the_same_crystal_written_another_way():
     )
 
 
+@pytest.mark.validation
 def test_a_twist_average_is_the_mean_over_its_twists():
     options = {"optimization_steps": 0, "samples": 20_000}
     twists = [(0.25, -0.35, 0.4), (0.25, 0.15, 0.4)]

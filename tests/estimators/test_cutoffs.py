@@ -1,7 +1,8 @@
 """The paper's table of scalings, by quadrature.
 
 The model has a node at 0, Psi = x exp(-x^2 / 2), and a Pulay term O = (1 + x^2) / x^2. Moves are
-Gaussian and blind to the node, as in the paper.
+Gaussian and blind to the node, as in the paper. They are short: one that reached from the node to
+the far tail, where it is refused, would add a term that is no power of the distance.
 """
 
 import numpy as np
@@ -33,7 +34,7 @@ def moments(kind, epsilon, order=1, acceptance=True):
     for x, weight in zip(*panels(np.r_[0, epsilon / 2, np.geomspace(epsilon, 6, 12)]), strict=True):
         # Panels end where the integrand has a kink or a step.
         y, dy = panels(np.unique(np.r_[0, epsilon, np.geomspace(x, 8, 14), x / 2]))
-        proposal = np.exp(-((y - x) ** 2) / 2) + np.exp(-((y + x) ** 2) / 2)
+        proposal = np.exp(-(((y - x) / 0.5) ** 2)) + np.exp(-(((y + x) / 0.5) ** 2))
         probability = np.minimum(1, density(y) / density(x)) * acceptance
         value = acceptance_average(np.full_like(y, pulay(x)), pulay(y), probability)
         factor = cutoff_factor(kind, np.full_like(y, x), y, epsilon, order)

@@ -1,7 +1,5 @@
 """The estimators on poor wave functions whose forces and stress are known without sampling."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,10 +48,10 @@ def check(result, exact, share):
 @pytest.mark.filterwarnings("ignore:.*samples carry")  # these wave functions have no cusps
 def test_measure(name):
     system, log_psi, exact = gaussian_case(name)
-    check(measure(log_psi, system, samples=150_000, seed=0), exact, share=0.1)
+    count = 300_000 if 2 in system.numbers else 100_000  # helium without a cusp is noisy
+    check(measure(log_psi, system, samples=count, seed=0), exact, share=0.1)
 
 
-@functools.cache
 def variant_results(name):
     system, log_psi, _ = gaussian_case(name)
     trial, random = (
@@ -76,7 +74,13 @@ def variant_results(name):
     return [accumulator.result(Ranks()) for accumulator in accumulators]
 
 
-@pytest.mark.parametrize("name", EXACT_CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if "gamma" in name else pytest.param(name, marks=pytest.mark.validation)
+        for name in EXACT_CASES
+    ],
+)
 def test_every_estimator(name):
     exact = gaussian_case(name)[2]
     for options, result in zip(VARIANTS, variant_results(name), strict=True):

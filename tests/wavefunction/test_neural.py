@@ -1,13 +1,11 @@
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import FOUR_SITES, TRICLINIC, bcc, perturbed_model
+from systems import FOUR_SITES, TRICLINIC, bcc, perturbed_model, quickly
 
 from qmcmd import System
-from qmcmd.compiler import kernel
 from qmcmd.hamiltonian.coulomb import Coulomb
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.wavefunction.user import UserWaveFunction
@@ -21,14 +19,15 @@ SYSTEMS = {
     "one spin": System([1, 1], FOUR_SITES[:2], spins=(2, 0)),
 }
 every_system = pytest.mark.parametrize("name", SYSTEMS)
+pytestmark = pytest.mark.xdist_group("neural")  # the tests share their compiled functions
 
 
 @functools.cache
 def prepared(name):
     model, state, geometry, _ = perturbed_model(SYSTEMS[name])
     electrons = 1.5 + np.random.default_rng(2).standard_normal((SYSTEMS[name].electrons, 3))
-    signed = kernel(0)(lambda x: model.signed_log_psi(state, x, geometry))
-    derivatives = kernel(0)(lambda x: model.derivatives(state, x, geometry))
+    signed = quickly(lambda x: model.signed_log_psi(state, x, geometry))
+    derivatives = quickly(lambda x: model.derivatives(state, x, geometry))
 
     def psi(x):
         log, sign = signed(x)
@@ -41,7 +40,7 @@ def prepared(name):
 def test_structured_laplacian_is_the_trace_of_the_hessian(name):
     _, derivatives, electrons, (model, state, geometry) = prepared(name)
     generic = UserWaveFunction(lambda x, *_: model.log_psi(state, x, geometry))
-    expected = kernel(0)(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
+    expected = quickly(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
         electrons
     )
     gradient, laplacian = derivatives(electrons)
@@ -90,5 +89,6 @@ def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar(
     coulomb, energies = Coulomb.plan(system.numbers, system.cell, 1e-6), []
     for precision in ("float32", "float64"):
         model, state, geometry, _ = perturbed_model(system, precision, noise=0.01)
-        energies.append(jax.device_get(local_energies(model, coulomb, state, geometry, electrons)))
+        evaluate = quickly(functools.partial(local_energies.__wrapped__, model, coulomb))
+        energies.append(np.asarray(evaluate(state, geometry, electrons)))
     assert np.median(np.abs(energies[0] - energies[1])) < 16 * 1e-5

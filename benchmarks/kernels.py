@@ -1,0 +1,100 @@
+"""Kernels on one thread. A sample is one move of all electrons, and what is measured after it."""
+
+import functools
+from collections.abc import Iterator
+
+import folx
+import jax
+import numpy as np
+from timing import hydrogen, in_turns, milliseconds
+
+from qmcmd.compiler import CPU_OPTIONS, over_walkers
+from qmcmd.engine.engine import Engine
+from qmcmd.engine.measuring import Stream
+from qmcmd.engine.sampler import Recorder
+from qmcmd.engine.training import open_chain
+from qmcmd.hamiltonian.kinetic import kinetic_energy
+from qmcmd.optimization.gradient import local_energies
+from qmcmd.parallel import Ranks
+from qmcmd.statistics.estimate import Estimate
+
+WALKERS = {2: 256, 3: 32, 4: 8}
+
+
+class Case:
+    def __init__(self, repeats: int) -> None:
+        self.walkers, self.atoms = WALKERS[repeats], 2 * repeats**3
+        system, settings = hydrogen(repeats, self.walkers)
+        engine = Engine(settings)
+        engine.optimize(system)
+        ensemble, options = engine.ensemble, (settings, Ranks(), np.random.default_rng(0))
+        self.chain, _ = open_chain(ensemble, 0, *options)
+        self.chain.equilibrate(Ranks())
+        ensemble.walkers[0], ensemble.step = self.chain.electrons, self.chain.step
+        self.coulomb = ensemble.coulomb(settings)
+        self._sweeps = Stream(ensemble, *options, ("ibp2",), True).sweeps(0, 10**6)
+        self._recorder = Recorder(ensemble.system, settings.estimators, Ranks(), np.ones(1), True)
+
+    def energy_sample(self) -> jax.Array:
+        chain = self.chain
+        chain.move()
+        arguments = chain.state, chain.geometry, chain.electrons
+        return local_energies(chain.trial, self.coulomb, *arguments)
+
+    def full_sample(self) -> None:
+        self._recorder.add(next(self._sweeps))
+
+    def kinetic(self, structured: bool = True, options: dict | None = CPU_OPTIONS):
+        """The compiled kinetic energy of all walkers, and a call of it."""
+        model = self.chain.trial
+
+        def one(state, geometry, x):
+            if structured:
+                return kinetic_energy(*model.derivatives(state, x, geometry))
+            found = folx.forward_laplacian(lambda y: model.log_psi(state, y, geometry))(x)
+            return kinetic_energy(found.jacobian.dense_array, found.laplacian)
+
+        def batch(state, geometry, electrons):
+            return over_walkers(functools.partial(one, state, geometry), electrons, laplacian=True)
+
+        arguments = self.chain.state, self.chain.geometry, self.chain.electrons.astype("float32")
+        compiled = jax.jit(batch).lower(*arguments).compile(options)
+        return functools.partial(compiled, *arguments)
+
+
+case = functools.cache(Case)
+
+
+def forces_against_energy() -> Iterator[str]:
+    for each in map(case, (2, 3)):
+        energy, full = in_turns(each.energy_sample, each.full_sample)
+        yield (
+            f"{each.atoms} atoms: energy alone {milliseconds(energy, each.walkers)}, with forces "
+            f"and stress {milliseconds(full, each.walkers)}, ratio {Estimate.of(full / energy)}"
+        )
+
+
+def structured_against_folx() -> Iterator[str]:
+    for each in map(case, (2, 3)):
+        calls = each.kinetic(), each.kinetic(structured=False)
+        assert np.median(np.abs(calls[0]() - calls[1]())) < 1e-3 * each.atoms
+        ours, theirs = in_turns(*calls)
+        yield (
+            f"{each.atoms} atoms: structured {milliseconds(ours, each.walkers)}, folx "
+            f"{milliseconds(theirs, each.walkers)}, ratio {Estimate.of(theirs / ours)}"
+        )
+
+
+def compiler_options() -> Iterator[str]:
+    ours, default = in_turns(case(2).kinetic(), case(2).kinetic(options=None))
+    yield f"16 atoms: XLA's default options take {Estimate.of(default / ours)} times as long"
+
+
+def sizes() -> Iterator[str]:
+    cases = [case(repeats) for repeats in WALKERS]
+    seconds = in_turns(*(each.full_sample for each in cases), rounds=5)
+    for each, times in zip(cases, seconds, strict=True):
+        yield f"{each.atoms} atoms: {milliseconds(times, each.walkers)} per sample with forces"
+    logs = np.log(seconds / [[each.walkers] for each in cases])
+    powers = np.diff(logs, axis=0) / np.diff(np.log([[each.atoms] for each in cases]), axis=0)
+    yield "powers of N: " + " and ".join(str(Estimate.of(power)) for power in powers)

@@ -1,0 +1,30 @@
+"""Speed and memory as ratios within one run: python benchmarks/run.py [NAME ...]
+
+Run it on an idle machine with two cores or more.
+"""
+
+import os
+import sys
+
+# One thread, as on a rank. It must be set before JAX and NumPy are imported.
+os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+
+import kernels
+import processes
+
+BENCHMARKS = {
+    "forces": kernels.forces_against_energy,
+    "laplacian": kernels.structured_against_folx,
+    "compiler": kernels.compiler_options,
+    "sizes": kernels.sizes,
+    "ranks": processes.two_ranks,
+    "memory": processes.memory,
+    "pyqmc": processes.against_pyqmc,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"Unknown benchmark {unknown.pop()}. Choose from: {', '.join(BENCHMARKS)}.")
+    for name in sys.argv[1:] or BENCHMARKS:
+        for line in BENCHMARKS[name]():
+            print(f"{name:10} {line}", flush=True)
