@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import pytest
 import tomli_w
 from hypothesis import given, settings
@@ -5,6 +8,7 @@ from hypothesis import strategies as st
 
 from qmcmd import InputError
 from qmcmd.config import Settings, resolve, setting_names
+from qmcmd.io.folder import identity
 
 
 def test_flags_override_the_file_and_the_file_the_preset(tmp_path):
@@ -57,3 +61,11 @@ def test_any_value_is_taken_or_refused_by_name(name, value):
     except InputError as error:
         outcome = str(error)
     assert (inner or section) in outcome
+
+
+def test_the_manual_lists_every_setting_with_its_default():
+    manual = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
+    for name, default in identity(Settings()).items():
+        section, _, inner = name.rpartition(".")
+        table = manual.partition(f"## {section or 'Top level'}\n")[2].partition("\n## ")[0]
+        assert f"| `{inner}` | {'' if default is None else f'`{json.dumps(default)}`'} |" in table

@@ -14,6 +14,7 @@ from qmcmd.parallel import Ranks
 
 T = TypeVar("T")
 SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "PALS_LOCAL_SIZE"
+SECONDS_OF_SPINNING = 2e-4
 NO_MPI = (
     "More than one rank needs MPI. Load your cluster's MPI, or install qmcmd with its `mpi` extra."
 )
@@ -47,20 +48,24 @@ class MPIRanks(Ranks):
     def sum(self, array: Any) -> np.ndarray:
         local = np.array(array, order="C", copy=None)
         total = np.empty_like(local)
+        self.rest()
         self._world.Allreduce(local, total)
         return total
 
     def gather(self, value: T) -> list[T]:
+        self.rest()
         return self._world.allgather(value)
 
     def broadcast(self, value: T) -> T:
+        self.rest()
         return self._world.bcast(value)
 
     def rest(self) -> None:
-        """A barrier that sleeps; MPI's own spins on a core."""
-        request = self._world.Ibarrier()
+        """A barrier that sleeps. MPI's own waits spin, and starve ranks that share a core."""
+        request, start = self._world.Ibarrier(), time.monotonic()
         while not request.Test():
-            time.sleep(0.002)
+            if (waited := time.monotonic() - start) > SECONDS_OF_SPINNING:
+                time.sleep(min(waited / 20, 0.005))
 
     def _abort(
         self, kind: type[BaseException], error: BaseException, trace: TracebackType | None

@@ -48,7 +48,6 @@ def serve(ranks: Ranks, replies: IO[bytes]) -> None:
 
     while True:
         command = inbox.commands.get() if ranks.rank == 0 else None
-        ranks.rest()
         name, *arguments = ranks.broadcast(command)  # type: ignore[misc]
         if name == "stop":
             return

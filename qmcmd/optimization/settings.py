@@ -9,7 +9,7 @@ class OptimizationSettings(Section):
     most_steps: int = Field(default=600, ge=0, le=10**7)
     """Limit on the first geometry's steps, where the stopping rule decides."""
     warm_steps: int = Field(default=10, ge=0, le=10**5)
-    """Steps at each later geometry."""
+    """Steps at each later geometry; up to six times as many after a move past 0.05 bohr."""
     tolerance: float = Field(default=5e-5, ge=0)
     """Stop once a quarter of the steps so far gained less than this, in Ha per electron."""
     rate: float = Field(default=0.3, gt=0, le=1)

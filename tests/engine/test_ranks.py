@@ -76,6 +76,7 @@ def test_a_launcher_of_another_mpi_is_noticed(tmp_path):
     assert "MPI sees 1" in result.stderr
 
 
+@pytest.mark.faults
 @pytest.mark.parametrize("fault", ["term", "interrupt", "driver killed", "rank killed"])
 def test_no_rank_is_left_behind(tmp_path, fault):
     marker, output = f"QMCMD_TEST={tmp_path}", tmp_path / "out"

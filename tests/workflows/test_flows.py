@@ -58,6 +58,7 @@ def test_md_shows_its_tasks_follows_verlet_and_extends(tmp_path, prefect_api):
     assert "holds another job: seed was 0, not 1" in refused.stderr
 
 
+@pytest.mark.faults
 def test_a_dead_rank_is_retried_and_the_trajectory_is_the_same(tmp_path, prefect_api):
     structure, *config = write_inputs(tmp_path)
     arguments = structure, *config, "--steps", 8, "--temperature", 900, "--ranks", 2

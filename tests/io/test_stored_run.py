@@ -1,0 +1,36 @@
+"""What the first release stored. These files are never written again."""
+
+import shutil
+
+import ase.io
+import numpy as np
+import pytest
+from services import qmcmd_json
+from systems import DATA
+
+from qmcmd.config import resolve
+from qmcmd.io import checkpoint
+from qmcmd.io.folder import RunFolder
+
+STORED = DATA / "run_format_1"
+
+
+def test_every_file_opens_and_they_agree():
+    folder = RunFolder(STORED)
+    assert resolve(STORED / "config.toml") == folder.settings()
+    trajectory = ase.io.read(STORED / "trajectory.extxyz", ":")
+    assert checkpoint.load(STORED)[0]["frames"] == len(trajectory) == 3
+    for frame, atoms in zip(folder.frames(), trajectory, strict=True):
+        assert frame.estimates["pressure"] == (atoms.info["pressure"], atoms.info["pressure_error"])
+        np.testing.assert_allclose(frame.results["forces"], atoms.get_forces(), atol=1e-7)
+
+
+@pytest.mark.xdist_group("prefect")
+def test_it_continues_with_the_wave_function_that_it_had(tmp_path, prefect_api):
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    inputs = folder / "structure.traj", "--config", folder / "config.toml", "--output", folder
+    *old, new = qmcmd_json("md", *inputs, "--steps", 3, env=prefect_api)["frames"]
+    assert old == [frame.to_json() for frame in RunFolder(STORED).frames()]
+    # Parameters that were misread would raise the variance several times over.
+    assert new["variance"] < 1.5 * old[-1]["variance"]
+    assert abs(new["energy"] - old[-1]["energy"]) < 5 * new["energy_error"]
