@@ -25,8 +25,6 @@ def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
     if choice is None:
         if system.rs is None or not HYDROGEN_RS[0] <= system.rs <= HYDROGEN_RS[1]:
             return None
-        if not HYDROGEN_MODEL.exists():
-            return None
         tree = hdf5.read(HYDROGEN_MODEL, "model")
         suits = (
             fits(tree["model"], system) and network_of(tree["model"], settings) == settings.network

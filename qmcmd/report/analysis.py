@@ -103,6 +103,8 @@ def _histogram(observable: str, rows: dict[str, Any]) -> Figure:
         reduction = shown[0][1]["variance"].mean / (row["variance"].mean + 1e-300)
         axes.hist(row["values"] * factor, bins, histtype="step", label=f"{name} ({reduction:.3g}x)")
     axes.set_xscale("asinh", linear_width=width)
+    decades = 10.0 ** np.arange(np.ceil(np.log10(2 * width)), np.log10(bins[-1]))
+    axes.set_xticks([*-decades, 0, *decades])  # smaller ones would print over the zero
     axes.set_yscale("log")
     axes.tick_params(axis="x", labelsize=8)
     figure.legend(loc="outside upper center", ncols=2, fontsize=8, frameon=False)
