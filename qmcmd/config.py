@@ -105,8 +105,11 @@ def resolve(config: str | Path | None = None, options: Mapping[str, Any] | None 
 
 
 def read_file(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
     try:
-        return tomllib.loads(plain_exponents(read_text(path)))
+        return tomllib.loads(plain_exponents(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 

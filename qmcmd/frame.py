@@ -78,6 +78,14 @@ class Frame:
         return len(self.optimization.get("energies", ()))
 
     @property
+    def rms_force(self) -> Estimate:
+        """The root-mean-square component, with the noise in it."""
+        forces = self.estimates["forces"].mean.ravel()
+        size = np.sqrt(np.mean(forces**2))
+        slope = forces / (forces.size * size + 1e-300)
+        return Estimate(size, np.sqrt(slope @ self.force_covariance @ slope))
+
+    @property
     def results(self) -> dict[str, Any]:
         results = self._part("mean")
         return results | {"free_energy": results["energy"]}
@@ -147,9 +155,7 @@ class Frame:
     def __str__(self) -> str:
         if self.failure is not None:
             return f"failed: {self.failure}"
-        mean, error = self.estimates["forces"]
-        rms = Estimate(np.sqrt(np.mean(mean**2)), np.sqrt(np.mean(error**2)))
-        parts = [f"energy {self.estimates['energy']} eV", f"rms force {rms} eV/Å"]
+        parts = [f"energy {self.estimates['energy']} eV", f"rms force {self.rms_force} eV/Å"]
         if "pressure" in self.estimates:
             parts.append(f"pressure {self.estimates['pressure']} GPa")
         return ", ".join(parts)

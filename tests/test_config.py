@@ -25,6 +25,12 @@ def test_files_as_people_save_them(tmp_path, encoding):
     assert resolve(path).force_error == 1e-3
 
 
+def test_an_empty_file_is_not_taken_for_the_defaults(tmp_path):
+    (tmp_path / "a.toml").touch()
+    with pytest.raises(InputError, match="is empty"):
+        resolve(tmp_path / "a.toml")
+
+
 def test_resolved_settings_read_back_the_same(tmp_path):
     first = resolve(options={"preset": "accurate", "twists": (2, 2, 1), "md": {"steps": 3}})
     (tmp_path / "a.toml").write_text(tomli_w.dumps(first.model_dump(exclude_none=True)))

@@ -85,7 +85,7 @@ def _detect(copy: Path, text: str, path: Path) -> str:
 
 def _read_xyz(text: str, copy: Path, path: Path, format: str) -> tuple[list[Atoms], str]:
     found = xyz.frames(text, path)
-    if "CELL" in found[0][0] and re.search(r"CELL[(\[{]", found[0][0]):
+    if re.search(r"CELL[(\[{]", found[0][0]):
         format = "ipi"
     lines = []
     for comment, rows in found:
@@ -99,11 +99,16 @@ def _read_xyz(text: str, copy: Path, path: Path, format: str) -> tuple[list[Atom
         ]
     copy.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
     frames = _read_with_ase(copy, "extxyz", path)
-    if format == "ipi":
-        for atoms, (comment, _) in zip(frames, found, strict=True):
+    for atoms, (comment, _) in zip(frames, found, strict=True):
+        if format == "ipi":
             atoms.cell, scale = xyz.ipi_header(comment, path)
             atoms.positions *= scale
             atoms.pbc = True
+        elif not (atoms.cell.any() or atoms.pbc.any()) and xyz.NAMES_A_CELL.search(comment):
+            raise InputError(
+                f"{path}: the comment {comment[:60]!r} gives a cell that cannot be read. Write it "
+                'as Lattice="ax ay az bx by bz cx cy cz", or remove it for a molecule.'
+            )
     return frames, format
 
 

@@ -17,6 +17,7 @@ MARKS = (
 FORTRAN_EXPONENT = re.compile(
     r"(?<![^\s=,\[(])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![^\s,\])])"
 )
+COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 # What word processors and web pages put in place of a space and a minus sign.
 LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\x1a": ""})
 
@@ -48,6 +49,7 @@ def decode(data: bytes, path: Path) -> str:
             raise InputError(f"{path} is cut off, or is not {encoding} text.") from None
         # Numbers and symbols are ASCII in every code page, so the choice touches only comments.
         text = data.decode("latin-1")
+    text = COLOUR_CODE.sub("", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(LOOKALIKES)
 
 

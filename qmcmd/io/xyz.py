@@ -10,6 +10,7 @@ from ase.units import Bohr
 from qmcmd.errors import InputError
 
 IPI_CELL = re.compile(r"CELL[(\[{](\w+)[)\]}]:([-+.\deE\s]+?)(?=\s[A-Za-z]|\s*$)")
+NAMES_A_CELL = re.compile(r"(lattice|cell)\W*(\d[\d.e]*\W+){2,}\d", re.IGNORECASE)
 IPI_LENGTHS = {"atomic_unit": Bohr, "bohr": Bohr, "angstrom": 1.0, "ase": 1.0, "nanometer": 10.0}
 
 

@@ -23,13 +23,6 @@ def canvas(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def rms_force(frame: Frame) -> tuple[float, float]:
-    """The root-mean-square force component with its error, and so with the noise in it."""
-    mean, error = frame.estimates["forces"]
-    size = np.sqrt(np.mean(mean**2))
-    return size, np.sqrt(np.sum(mean**2 * error**2)) / (mean.size * size + 1e-300)
-
-
 def temperature(frame: Frame) -> float:
     return float(np.mean(frame.momenta**2 / frame.masses[:, None]) / units.kB)
 
@@ -56,7 +49,7 @@ def run_figures(frames: list[Frame], record: dict[str, Any]) -> Iterator[tuple[s
 
     yield "Energy", series("energy (eV)", [frame.estimates["energy"] for frame in frames])[0]
 
-    figure, axes = series("rms component (eV/Å)", [rms_force(frame) for frame in frames], "force")
+    figure, axes = series("rms component (eV/Å)", [frame.rms_force for frame in frames], "force")
     noise = [np.sqrt(np.mean(frame.errors["forces"] ** 2)) for frame in frames]
     axes.plot(x, noise, "s--", color="gray", markersize=3, label="noise alone")
     axes.set_ylim(bottom=0)

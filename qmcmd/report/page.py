@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from qmcmd.frame import Frame
 from qmcmd.io import hdf5
 from qmcmd.io.folder import RunFolder
-from qmcmd.report.figures import rms_force, run_figures, temperature
+from qmcmd.report.figures import run_figures, temperature
 from qmcmd.statistics.estimate import Estimate
 from qmcmd.statistics.reblocking import reblock
 
@@ -87,7 +87,7 @@ def table_rows(frames: list[Frame]) -> list[list[str]]:
         found = frame.estimates
         values = (
             found["energy"],
-            Estimate(*rms_force(frame)),
+            frame.rms_force,
             found.get("pressure", ""),
             found["variance"],
         )

@@ -31,6 +31,6 @@ def test_it_continues_with_the_wave_function_that_it_had(tmp_path, prefect_api):
     inputs = folder / "structure.traj", "--config", folder / "config.toml", "--output", folder
     *old, new = qmcmd_json("md", *inputs, "--steps", 3, env=prefect_api)["frames"]
     assert old == [frame.to_json() for frame in RunFolder(STORED).frames()]
-    # Parameters that were misread would raise the variance several times over.
-    assert new["variance"] < 1.5 * old[-1]["variance"]
-    assert abs(new["energy"] - old[-1]["energy"]) < 5 * new["energy_error"]
+    # Untrained parameters lie 2 eV higher.
+    error = np.hypot(new["energy_error"], old[-1]["energy_error"])
+    assert abs(new["energy"] - old[-1]["energy"]) < 4 * error < 0.5

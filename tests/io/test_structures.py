@@ -28,6 +28,7 @@ WAYS_OF_SAVING = {
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
+    "colour codes": lambda text: text.replace("\n", "\n\x1b[32m").encode(),
     "tabs": lambda text: text.replace("  ", "\t").encode(),
     "lower case": lambda text: text.replace("Li ", "li ").replace("Li1", "li1").encode(),
     "fortran exponents": lambda text: text.replace("0000 ", "0000D0 ").encode(),
@@ -102,6 +103,15 @@ def test_ipi_files_state_their_cell_and_units(tmp_path, header, scale, units):
     (tmp_path / "a.xyz").write_text(f"1\n# {header}\nH 1 2 3\n")
     expected = Atoms("H", scale * np.array([[1, 2, 3]]), cell=scale * np.array([5, 6, 7]), pbc=True)
     assert_same(read(tmp_path / "a.xyz", units=units), expected)
+
+
+@pytest.mark.parametrize(
+    "comment", ["Lattice: 3 0 0 0 3 0 0 0 3", "cell = 3.1, 3.1, 3.1", 'my_lattice="3 0 0 0 3 0 0 0 3"']
+)
+def test_a_cell_that_cannot_be_read_does_not_make_a_molecule(tmp_path, comment):
+    (tmp_path / "a.xyz").write_text(f"1\n{comment}\nH 0 0 0\n")
+    with pytest.raises(InputError, match="gives a cell that cannot be read"):
+        read(tmp_path / "a.xyz")
 
 
 def test_bohr_read_as_angstrom_gets_a_warning(tmp_path):
