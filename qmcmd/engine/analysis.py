@@ -31,6 +31,7 @@ PULAY = {
     "+ two-point cutoff": HARD | {"cutoff": "two_point"},
     "+ smooth cutoff, m = 1": HARD | {"cutoff": "smooth"},
     "+ smooth cutoff, m = 2": HARD | {"cutoff": "smooth", "moments": 2},
+    "+ cutoff at each end": HARD | {"cutoff": "each_end"},
 }
 HELLMANN_FEYNMAN = {
     f"{form}{suffix}": options | {"hellmann_feynman": form}
@@ -67,7 +68,7 @@ def compare(
         samples.append(sample)
         report(Event("", "sampling", len(samples), sweeps))
 
-    typical = min(typical_node_distance(samples[0], ranks), 1.0)
+    typical = typical_node_distance(samples[0], ranks)
     scan = _scan(system, samples, typical, ranks)
     seconds = _seconds_per_sample(ensemble, settings, ranks, random)
     tables: dict[str, dict[str, Any]] = {}
@@ -76,7 +77,7 @@ def compare(
             continue
         tables[observable] = {}
         for name, options in variants.items():
-            epsilon = scan["chosen"] if options else cutoffs.AUTOMATIC_FRACTION * typical
+            epsilon = scan["chosen"] if options else cutoffs.automatic_epsilon(typical)
             accumulator = _accumulate(system, samples, options, epsilon)
             row = _row(accumulator, samples, observable, ranks)
             tables[observable][name] = row | {"seconds": seconds[not options]}

@@ -47,8 +47,9 @@ class Stream:
         if twist not in self._response:
             self._response.clear()
             references = ensemble.references[twist]
+            softest_gap = self._options[0].estimators.softest_gap
             self._response[twist] = references and bands.geometry_response(
-                ensemble.model, ensemble.parameters, chain.geometry, references
+                ensemble.model, ensemble.parameters, chain.geometry, references, softest_gap
             )
         yield from samples(chain, self._observer, self._response[twist], count)
         ensemble.walkers[twist], ensemble.step = chain.electrons, chain.step
@@ -99,4 +100,10 @@ def measure(
         planned = min(math.ceil(done * np.clip(1.03 * excess**2, 1.1, 8)), most)
     if not all(stream.equilibrated.values()):
         warnings.append(NOT_EQUILIBRATED)
+    gap = bands.smallest_gap(ensemble.model, ensemble.parameters, ensemble.geometry(0))
+    if len(ensemble.twists) == 1 and gap < 1.5 * choice.softest_gap:
+        warnings.append(
+            f"The shell is open (band gap {gap:.3f} Ha), so forces and shear depend on its filling "
+            "and leave out its response. Average over --twists, or see `estimators.softest_gap`."
+        )
     return dataclasses.replace(result, warnings=(*warnings, *result.warnings))

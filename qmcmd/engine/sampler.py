@@ -38,7 +38,8 @@ def samples(chain: Chain, observer: Observer, response: PyTree, sweeps: int) -> 
 
 
 def typical_node_distance(sample: Sample, ranks: Ranks) -> float:
-    return float(ranks.mean([np.median(sample.current.node_distance)]))
+    """The median, but at most 1 bohr: a flat wave function has no length of its own."""
+    return min(float(ranks.mean([np.median(sample.current.node_distance)])), 1.0)
 
 
 class Recorder:
@@ -69,9 +70,10 @@ class Recorder:
         choice = self._settings.epsilon
         if not isinstance(choice, str):
             return [choice]
-        fractions = cutoffs.SCAN_FRACTIONS if choice == "scan" else (cutoffs.AUTOMATIC_FRACTION,)
-        typical = min(typical_node_distance(sample, self._ranks), 1.0)
-        return [fraction * typical for fraction in fractions]
+        typical = typical_node_distance(sample, self._ranks)
+        if choice == "auto":
+            return [cutoffs.automatic_epsilon(typical)]
+        return [fraction * typical for fraction in cutoffs.SCAN_FRACTIONS]
 
     def result(self) -> Measurement:
         scan = [accumulator.result(self._ranks) for accumulator in self._accumulators]

@@ -8,8 +8,12 @@ from numpy.polynomial import Polynomial
 from qmcmd.estimators.settings import Cutoff
 from qmcmd.statistics.estimate import Estimate
 
-AUTOMATIC_FRACTION = 0.2  # of the median node distance
-SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # of the median node distance
+
+
+def automatic_epsilon(median_distance: float) -> float:
+    """In bohr. About one sample in a hundred lies closer to a node."""
+    return min(0.4 * median_distance, 0.2)
 
 
 @cache
@@ -23,12 +27,26 @@ def smooth_polynomial(moments: int) -> Polynomial:
     return Polynomial([0, 0, *np.linalg.solve(matrix, [1, 0, *(1 / (orders + 1))])])
 
 
+def end_factor(distance: np.ndarray, epsilon: float, has_phase: bool) -> np.ndarray:
+    """A factor for one point's own 1 / distance^2 term, unbiased to order epsilon^2 on any sampler.
+
+    A real Psi vanishes on surfaces, where the integral of chi - 1 must be zero (Pathak and Wagner's
+    polynomial). One with a phase vanishes in codimension two, where the first moment must be.
+    """
+    chi = smooth_polynomial(1) if has_phase else Polynomial([0, 0, 9, 0, -15, 0, 7])
+    return np.where(distance < epsilon, chi(np.minimum(distance / epsilon, 1)), 1)
+
+
 def cutoff_factor(
     kind: Cutoff, current: np.ndarray, proposed: np.ndarray, epsilon: float, moments: int = 1
 ) -> np.ndarray:
-    """The factor on a move's Pulay term, from the node distances 1 / |grad log Psi| at its ends."""
+    """The factor on a move's Pulay term, from the node distances 1 / |grad log Psi| at its ends.
+
+    The paper's cutoffs count on a move away from a node being accepted, and one toward it refused.
+    `each_end` does not, and has its factors from `end_factor` instead.
+    """
     match kind:
-        case "none":
+        case "none" | "each_end":
             return np.ones_like(current)
         case "one_point":
             return 1.0 * (current >= epsilon)
@@ -41,7 +59,7 @@ def cutoff_factor(
 
 def bias_order(kind: Cutoff, moments: int) -> int:
     """The power of epsilon with which the bias starts, under the acceptance trick."""
-    return moments + 2 if kind == "smooth" else 2
+    return {"smooth": moments + 2, "each_end": 3}.get(kind, 2)
 
 
 def choose_epsilon(scan: list[Estimate]) -> int:

@@ -26,6 +26,7 @@ class Local(NamedTuple):
     node_distance: Any  # 1 / |grad log Psi|
     drift: Any  # (N, 3): Re grad log Psi
     operators: dict[str, Any]  # (p,): dH/dp, for each Hellmann-Feynman estimator
+    kinetic_shear: Any  # (p,): the operators' part that grows as 1 / node_distance^2
     slopes: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
     controls: stein_fields.Controls | None
 
@@ -67,10 +68,12 @@ def _observe(
 
     origin = jnp.zeros(derivatives.coordinate_count(geometry))
     slopes, through_bands = derivatives.log_derivatives(log_psi, origin, state.bands)
-    virial = jnp.zeros(0)
+    virial, shear = jnp.zeros(0), origin
     if geometry.cell is not None:
-        tensor = potential.virial + kinetic_virial(gradient, kinetic)
-        virial = jnp.tensordot(UNIT_STRAINS, tensor, 2)
+        motion = kinetic_virial(gradient, kinetic)
+        virial = jnp.tensordot(UNIT_STRAINS, potential.virial + motion, 2)
+        traceless = motion - jnp.trace(motion) / 3 * np.eye(3)
+        shear = shear.at[-6:].set(jnp.tensordot(UNIT_STRAINS, traceless, 2))
         slopes = slopes.at[-6:-3].add(len(electrons) / 2)
 
     def operator(form: str) -> Array:
@@ -85,5 +88,5 @@ def _observe(
     node_distance = 1 / jnp.linalg.norm(gradient)
     operators = {form: operator(form) for form in observer.forms}
     energy = kinetic + potential.energy
-    local = Local(electrons, energy, node_distance, drift, operators, slopes, controls)
+    local = Local(electrons, energy, node_distance, drift, operators, shear, slopes, controls)
     return local, through_bands

@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat
 from qmcmd.section import Section
 
 HellmannFeynman = Literal["bare", "ibp1", "ibp2", "qian"]
-Cutoff = Literal["none", "one_point", "two_point", "smooth"]
+Cutoff = Literal["none", "one_point", "two_point", "smooth", "each_end"]
 
 
 class EstimatorSettings(Section):
@@ -17,11 +17,13 @@ class EstimatorSettings(Section):
     """`covariance` centres d log Psi / dp; `default` does not, and keeps the 3N/2 term."""
     acceptance_trick: bool = True
     """Weigh the current and the proposed point by the probability of acceptance."""
-    cutoff: Cutoff = "smooth"
+    cutoff: Cutoff = "each_end"
     """How the Pulay term is switched off within `epsilon` of a node."""
     moments: int = Field(default=1, ge=0, le=8)
     """Bias moments that the smooth cutoff cancels; the bias is of order epsilon^(moments + 2)."""
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
-    """In bohr. `auto` is a fifth of the median node distance; `scan` applies the paper's rule."""
+    """In bohr. `auto` is 0.4 of the median node distance; `scan` applies the paper's rule."""
+    softest_gap: float = Field(default=0.05, ge=0, le=1)
+    """In Ha. The Pulay term leaves out the mixing of bands closer than this; 0 keeps it all."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""

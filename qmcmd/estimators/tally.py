@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qmcmd.estimators.cutoffs import cutoff_factor
+from qmcmd.estimators.cutoffs import cutoff_factor, end_factor
 from qmcmd.estimators.local import Local
 from qmcmd.estimators.pulay import acceptance_average, pulay_term
 from qmcmd.estimators.settings import EstimatorSettings
@@ -54,24 +54,34 @@ def moments(sample: Sample, settings: EstimatorSettings, epsilon: float) -> Mome
         ends = (np.where(move.accepted, ends[1], ends[0]),) * 2
     cut = cutoff_factor(settings.cutoff, *ends, epsilon, settings.moments)
 
-    def at(local: Local) -> tuple[Any, ...]:
-        return (
-            local.energy,
-            np.abs(local.energy) ** 2,
-            local.operators[settings.hellmann_feynman],
-            local.slopes,
-            pulay_term(local.energy, local.slopes, 0),
-            local.controls if settings.control_variates else None,
+    phase = has_phase(current.energy)
+
+    def at(local: Local) -> Moments:
+        chi, operator = cut, local.operators[settings.hellmann_feynman]
+        if settings.cutoff == "each_end":
+            chi = end_factor(local.node_distance, epsilon, phase)
+            operator = operator + (chi[:, None] - 1) * local.kinetic_shear
+        return Moments(
+            energy=local.energy,
+            square=np.abs(local.energy) ** 2,
+            operator=operator,
+            slopes=local.slopes,
+            cut=chi,
+            cut_energy=chi * local.energy,
+            cut_slopes=chi[:, None] * local.slopes,
+            cut_product=chi[:, None] * pulay_term(local.energy, local.slopes, 0),
+            controls=local.controls if settings.control_variates else None,
         )
 
-    energy, square, operator, slopes, product, controls = jax.tree.map(
+    return jax.tree.map(
         lambda first, second: acceptance_average(first, second, weight), at(current), at(proposed)
     )
-    column = cut[:, None]
-    return Moments(
-        energy, square, operator, slopes, cut, cut * energy, column * slopes, column * product,
-        controls,
-    )  # fmt: skip
+
+
+def has_phase(energies: np.ndarray) -> bool:
+    """Whether Psi is truly complex: a sign, or a twist of one half, leaves E_L real."""
+    spread = np.median(np.abs(energies.real - np.median(energies.real)))
+    return bool(np.median(np.abs(energies.imag)) > 0.01 * spread)
 
 
 class Averages(NamedTuple):

@@ -15,7 +15,6 @@ from qmcmd.frame import Frame
 from qmcmd.io import hdf5
 from qmcmd.io.folder import RunFolder
 from qmcmd.report.figures import run_figures, temperature
-from qmcmd.statistics.estimate import Estimate
 from qmcmd.statistics.reblocking import reblock
 
 COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.compiler import kernel
+from qmcmd.hamiltonian.cell import volume
 from qmcmd.types import Array, Geometry, PyTree, State, with_precision
 from qmcmd.wavefunction import filling
-from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
+from qmcmd.wavefunction.bloch_orbitals import SHELL_WIDTH, BlochOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import coordinate_count, deform
 
@@ -15,12 +16,17 @@ BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands dep
 
 
 def solve(
-    model: NeuralWaveFunction, parameters: Array, geometry: Geometry, references: PyTree
+    model: NeuralWaveFunction,
+    parameters: Array,
+    geometry: Geometry,
+    references: PyTree,
+    softest_gap: float = 0.0,
 ) -> tuple[PyTree, PyTree]:
     """The bands and their highest occupations, differentiably; nothing for a molecule."""
     if not isinstance(model.orbitals, BlochOrbitals):
         return (), ()
-    return model.orbitals.solve(model.layout.unpack(parameters)["orbitals"], geometry, references)
+    named = model.layout.unpack(parameters)["orbitals"]
+    return model.orbitals.solve(named, geometry, references, softest_gap)
 
 
 @kernel()
@@ -42,6 +48,16 @@ def choose_references(
         model.orbitals.choose_filling(matrix, count) if count else matrix[:, :0]
         for matrix, count in zip(matrices, model.orbitals.band_counts, strict=True)
     )
+
+
+def smallest_gap(model: NeuralWaveFunction, parameters: np.ndarray, geometry: Geometry) -> float:
+    """Between the occupied and the empty bands, in Ha; infinite for a molecule."""
+    if not isinstance(model.orbitals, BlochOrbitals):
+        return np.inf
+    levels = map(np.linalg.eigvalsh, _hamiltonians(model, parameters, geometry))
+    counts = model.orbitals.band_counts
+    gaps = [each[n] - each[n - 1] for each, n in zip(levels, counts, strict=True) if n]
+    return float(min(gaps, default=np.inf) * SHELL_WIDTH / volume(np.asarray(geometry.cell)))
 
 
 @kernel()
@@ -77,13 +93,17 @@ def prepare(
 
 @kernel()
 def geometry_response(
-    model: NeuralWaveFunction, parameters: Array, geometry: Geometry, references: PyTree
+    model: NeuralWaveFunction,
+    parameters: Array,
+    geometry: Geometry,
+    references: PyTree,
+    softest_gap: float,
 ) -> PyTree:
-    """dC/dp (p, B, n) for every nuclear coordinate and strain."""
+    """dC/dp (p, B, n) for every nuclear coordinate and strain; `softest_gap` is in Ha."""
 
     def bands(change: Array) -> PyTree:
         _, deformed = deform(change, jnp.zeros((0, 3)), geometry)
-        solved, _ = solve(model, parameters, deformed, references)
+        solved, _ = solve(model, parameters, deformed, references, softest_gap)
         return with_precision(solved, model.settings.precision)
 
     count = coordinate_count(geometry)

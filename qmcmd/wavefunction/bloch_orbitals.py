@@ -123,10 +123,13 @@ class BlochOrbitals:
         waves = np.asarray(_to_real_basis(identity)).conj().T if self.twisted else identity
         return filling.choose_filling(hamiltonian, count, waves)
 
-    def solve(self, parameters: PyTree, geometry: Geometry, references: PyTree) -> PyTree:
+    def solve(
+        self, parameters: PyTree, geometry: Geometry, references: PyTree, softest_gap: float
+    ) -> PyTree:
         """Band coefficients (B, n) of each set of orbitals, and its highest occupation."""
+        softest = softest_gap * cell_volume(geometry.cell) / SHELL_WIDTH
         solved = [
-            filling.occupy(self.hamiltonian(parameters, geometry, spin), reference)
+            filling.occupy(self.hamiltonian(parameters, geometry, spin), reference, softest)
             if reference.size
             else (reference, jnp.ones(()))
             for spin, reference in enumerate(references)

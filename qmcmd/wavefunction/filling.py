@@ -33,8 +33,11 @@ def _spectrum(hamiltonian: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
-def occupy(hamiltonian: Array, reference: Array) -> tuple[Array, Array]:
-    """f(H) C_ref for H (B, B) in units of T and C_ref (B, n), and the n-th occupation."""
+def occupy(hamiltonian: Array, reference: Array, softest: Array) -> tuple[Array, Array]:
+    """f(H) C_ref for H (B, B) in units of T and C_ref (B, n), and the n-th occupation.
+
+    The derivative leaves out rotations between states closer than `softest`; at 0 it is exact.
+    """
     count = reference.shape[1]
     _, states, occupations = _spectrum(hamiltonian, count)
     return (states * occupations) @ (states.conj().T @ reference), occupations[count - 1]
@@ -42,13 +45,13 @@ def occupy(hamiltonian: Array, reference: Array) -> tuple[Array, Array]:
 
 @occupy.defjvp
 def _occupy_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """df(H)_ab = dH_ab (f_a - f_b) / (e_a - e_b) in the eigenbasis; C_ref is a constant.
 
     One of a and b must be occupied, so dH is needed on the low states only.
     """
-    hamiltonian, reference = primals
+    hamiltonian, reference, softest = primals
     size, count = reference.shape
     low = min(size, count + count // 2 + 32)
     energies, states, occupations = _spectrum(hamiltonian, count)
@@ -59,6 +62,7 @@ def _occupy_jvp(
     degenerate = jnp.abs(gaps) < 1e-5
     steps = occupations[:, None] - occupations[:low]
     response = jnp.where(degenerate, slopes, steps / jnp.where(degenerate, 1, gaps))
+    response *= jnp.where(softest > 0, -jnp.expm1(-((gaps / softest) ** 2)), 1)
 
     coupling = states.conj().T @ (tangents[0] @ states[:, :low])
     at_fermi_level = jax.nn.softmax(-(energies[:low] ** 2))

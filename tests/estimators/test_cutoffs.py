@@ -8,7 +8,13 @@ the far tail, where it is refused, would add a term that is no power of the dist
 import numpy as np
 import pytest
 
-from qmcmd.estimators.cutoffs import choose_epsilon, cutoff_factor, extrapolate, smooth_polynomial
+from qmcmd.estimators.cutoffs import (
+    choose_epsilon,
+    cutoff_factor,
+    end_factor,
+    extrapolate,
+    smooth_polynomial,
+)
 from qmcmd.estimators.pulay import acceptance_average
 from qmcmd.statistics.estimate import Estimate
 
@@ -68,6 +74,19 @@ def test_variance_exponent(kind, acceptance, expected):
     growth = np.diff([moments(kind, epsilon, acceptance=acceptance)[1] for epsilon in epsilons])
     assert growth.min() > 1
     assert exponent(epsilons[1:], growth) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("codimension", "has_phase", "expected"), [(1, False, 3), (2, True, 4), (1, True, 1)]
+)
+def test_a_cutoff_at_each_end_needs_no_refused_moves(codimension, has_phase, expected):
+    """The last case is the paper's quartic on a sampler that accepts every move."""
+    epsilons, biases = np.geomspace(1e-3, 4e-3, 3), []
+    for epsilon in epsilons:
+        x, dx = panels(np.array([0, epsilon]))
+        measure = dx * density(x) * x ** (codimension - 1)
+        biases.append(measure @ ((end_factor(x, epsilon, has_phase) - 1) * (2 + 1 / x**2)))
+    assert exponent(epsilons, biases) == pytest.approx(expected, abs=0.05)
 
 
 def test_the_papers_quartic():

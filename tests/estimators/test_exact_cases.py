@@ -28,7 +28,8 @@ VARIANTS = [
     {"cutoff": "none", **PLAIN},
     {"cutoff": "one_point", **PLAIN},
     {"cutoff": "two_point", **PLAIN},
-    {"moments": 2, **PLAIN},
+    {"cutoff": "smooth", **PLAIN},
+    {"cutoff": "smooth", "moments": 2, **PLAIN},
     {"hellmann_feynman": "ibp1", "acceptance_trick": False},
 ]
 

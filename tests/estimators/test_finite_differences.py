@@ -62,7 +62,8 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
     moved, count = mover(model, state, geometry, references), coordinate_count(geometry)
     coulomb = Coulomb.plan(system.numbers, system.cell, 1e-6)
     observer = Observer(model, coulomb, system.spins[0], ("ibp2",), with_controls=True)
-    response = references and bands.geometry_response(model, state.parameters, geometry, references)
+    arguments = model, state.parameters, geometry, references
+    response = references and bands.geometry_response(*arguments, 0.0)
     random = np.random.default_rng(0)
     start = walkers.place(system, WALKERS, random)
     chain = Chain(model, state, geometry, start, 0.3, SamplingSettings(), random)

@@ -106,7 +106,8 @@ def test_ipi_files_state_their_cell_and_units(tmp_path, header, scale, units):
 
 
 @pytest.mark.parametrize(
-    "comment", ["Lattice: 3 0 0 0 3 0 0 0 3", "cell = 3.1, 3.1, 3.1", 'my_lattice="3 0 0 0 3 0 0 0 3"']
+    "comment",
+    ["Lattice: 3 0 0 0 3 0 0 0 3", "cell = 3.1, 3.1, 3.1", 'my_lattice="3 0 0 0 3 0 0 0 3"'],
 )
 def test_a_cell_that_cannot_be_read_does_not_make_a_molecule(tmp_path, comment):
     (tmp_path / "a.xyz").write_text(f"1\n{comment}\nH 0 0 0\n")

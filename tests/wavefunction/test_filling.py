@@ -18,20 +18,31 @@ def test_the_response_in_a_degenerate_shell_equals_a_finite_difference():
     rotation = np.linalg.eigh(hermitian(random, 60))[1]
     matrix, change = (rotation * OPEN_SHELL) @ rotation.conj().T, hermitian(random, 60)
     reference = rotation[:, :3] + 0.05 * random.standard_normal((60, 3))
-    orbitals = jax.jit(lambda step: occupy(matrix + step * change, reference)[0])
+    orbitals = jax.jit(lambda step: occupy(matrix + step * change, reference, 0.0)[0])
     expected = (orbitals(1e-5) - orbitals(-1e-5)) / 2e-5
     np.testing.assert_allclose(jax.jvp(orbitals, (0.0,), (1.0,))[1], expected, atol=1e-7)
 
 
+def test_only_the_soft_part_of_the_response_is_left_out():
+    """First-order perturbation theory mixes in an empty state as -coupling / gap."""
+    matrix, change = np.diag([0.0, 8, 800]), np.ones((3, 3))
+
+    def response(softest):
+        return jax.jacfwd(lambda x: occupy(matrix + x * change, np.eye(3, 1), softest)[0])(0.0)
+
+    np.testing.assert_allclose(response(0.0)[1:, 0], [-1 / 8, -1 / 800], atol=1e-7)
+    np.testing.assert_allclose(response(80.0)[1:, 0], [-0.01 / 8, -1 / 800], rtol=0.01)
+
+
 def test_across_a_gap_the_reference_does_not_matter():
     reference = np.random.default_rng(0).standard_normal((60, 6))
-    orbitals, _ = occupy(np.diag(OPEN_SHELL * 3), reference)
+    orbitals, _ = occupy(np.diag(OPEN_SHELL * 3), reference, 0.0)
     assert scipy.linalg.subspace_angles(orbitals, np.eye(60)[:, :6]).max() < 1e-10
 
 
 @pytest.mark.parametrize(("level", "stale"), [(0.5, False), (5.0, True)])
 def test_a_followed_state_is_given_up_only_far_above_the_fermi_level(level, stale):
-    orbitals, highest = occupy(np.diag([-9.0, level, 0, 20]), np.eye(4)[:, :2])
+    orbitals, highest = occupy(np.diag([-9.0, level, 0, 20]), np.eye(4)[:, :2], 0.0)
     assert is_stale(np.asarray(orbitals), float(highest)) == stale
 
 
