@@ -25,10 +25,13 @@ class Block(NamedTuple):
 def _invert(matrices: Array) -> tuple[Array, Array, Array]:
     """Sign, log |det| and inverse of (..., n, n)."""
     size = matrices.shape[-1]
+    # In float32 a pivot now and then cancels to exactly zero, where Psi itself need not be small.
+    rounding = 8 * jnp.finfo(matrices.dtype).eps * jnp.abs(matrices.real).max()
     if size == 1:
-        entry = matrices[..., 0, 0]
-        return jnp.sign(entry), jnp.log(jnp.abs(entry)), 1 / matrices
+        entry = jnp.where(matrices == 0, rounding, matrices)[..., 0, 0]
+        return jnp.sign(entry), jnp.log(jnp.abs(entry)), 1 / entry[..., None, None]
     factors, pivots, order = jax.lax.linalg.lu(matrices)
+    factors = jnp.where((factors == 0) & np.eye(size, dtype=bool), rounding, factors)
     diagonal = jnp.diagonal(factors, axis1=-2, axis2=-1)
     parity = jnp.where(pivots != np.arange(size), -1, 1).astype(matrices.dtype)
     inverse = (order[..., None] == np.arange(size)).astype(matrices.dtype)

@@ -109,9 +109,8 @@ def test_two_ranks_on_two_hosts(tmp_path):
             "UCX_TLS": "tcp",
             "UCX_NET_DEVICES": "eth0",
         }
-        record = qmcmd_json(
-            "forces", *write_inputs(tmp_path), "--ranks", 2, env=env, cwd=tmp_path, timeout=300
-        )
+        arguments = *write_inputs(tmp_path), "--ranks", 2, "--samples", 16_384
+        record = qmcmd_json("forces", *arguments, env=env, cwd=tmp_path, timeout=300)
         traffic = json.loads(output("ip", "-n", second, "-json", "-stats", "link", "show", "eth0"))
     assert record["forces"][1][2] > 4 * record["forces_error"][1][2]
     assert traffic[0]["stats64"]["tx"]["bytes"] > 100_000  # the curvature crossed the link

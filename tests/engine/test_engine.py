@@ -109,6 +109,19 @@ def test_the_same_crystal_written_another_way():
 
 
 @pytest.mark.validation
+def test_a_needle_of_a_cell_and_the_same_lattice_sheared():
+    cell = np.diag([3.0, 3, 60])
+    sites = [[0, 0, 0], [0.2, 0.1, 1.4]]
+    options = {"optimization_steps": 30, "samples": 8192}
+    first, second = (
+        evaluate(System([1, 1], sites, basis @ cell), seed=seed, **options)
+        for seed, basis in enumerate([np.eye(3), [[1, 0, 0], [3, 1, 1], [0, 0, 1]]])
+    )
+    print(f"3 x 3 x 60 bohr: {first.energy} and {second.energy}")
+    assert_agree(first.energy, second.energy, 0.02)
+
+
+@pytest.mark.validation
 def test_a_twist_average_is_the_mean_over_its_twists():
     options = {"optimization_steps": 0, "samples": 20_000}
     twists = [(0.25, -0.35, 0.4), (0.25, 0.15, 0.4)]

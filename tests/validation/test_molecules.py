@@ -61,6 +61,18 @@ def test_energy(symbols, positions, options, exact, tolerance):
     assert exact - 3 * found.error - 1e-5 < found.mean < exact + tolerance
 
 
+@pytest.mark.parametrize(
+    ("symbols", "positions", "options", "exact", "tolerance"),
+    [
+        ("H2", 1.4, {"spin": 2}, -0.78424, 5e-3),
+        ("H3", [[0, 0, 0], [0, 0, 1.4], [0, 0, 11.4]], {}, -1.174476 - 0.5, 5e-3),
+    ],
+    ids=["triplet H2", "H2 beside H"],
+)
+def test_open_shells(symbols, positions, options, exact, tolerance):
+    test_energy(symbols, positions, {"preset": "quick", **options}, exact, tolerance)
+
+
 @pytest.mark.parametrize("start", [1.2, 1.8])
 @pytest.mark.parametrize("method", ["relax", "FIRE"])
 def test_h2_relaxes(start, method):

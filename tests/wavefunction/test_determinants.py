@@ -1,0 +1,22 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from qmcmd.wavefunction.determinants import Block, log_sum_derivatives
+from qmcmd.wavefunction.jet import Jet
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_one_determinant_may_be_exactly_zero(count):
+    """Psi = 1 + x_0 / 2 for one electron, and (x_1 - x_0) + (y_1 - y_0) / 2 for two."""
+    columns = {1: [[0], [1]], 2: [[0, 1], [0, 2]]}[count]
+    coefficients = np.eye(4, dtype="float32")[columns].swapaxes(1, 2)
+    block = Block(slice(count), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
+    where = np.eye(3, count, 1, dtype="float32")
+    identity = np.eye(3 * count, dtype="float32").reshape(-1, 3, count)
+    gradient, laplacian = log_sum_derivatives(
+        [block], np.float32([1, 0.5]), Jet(where, identity, 0 * where)
+    )
+    expected = {1: [0.5, 0, 0], 2: [-1, 1, -0.5, 0.5, 0, 0]}[count]
+    np.testing.assert_allclose(gradient, expected, atol=1e-5)
+    assert laplacian == pytest.approx(-np.sum(np.square(expected)), abs=0.2)
