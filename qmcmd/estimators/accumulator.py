@@ -33,7 +33,9 @@ class Accumulator:
         self._weights, self._translation_invariant = weights, translation_invariant
         self._tallies = [Tally(settings, epsilon) for _ in weights]
         self._drifts = [Drift() for _ in weights]
-        self._regression = Regression(system.numbers, system.cell is not None)
+        self._regression = Regression(
+            system.numbers, system.cell is not None, translation_invariant
+        )
         self._tails = Tails()
 
     def add(self, sample: Sample, twist: int = 0) -> None:

@@ -23,17 +23,23 @@ class Group(NamedTuple):
     rows: np.ndarray | slice  # of that field
     projection: np.ndarray  # (rows, p): what the rows estimate
     embedding: np.ndarray  # (rows, p): where their correction goes
+    without_net: bool = False  # the sum over atoms is removed later, so the fit should ignore it
 
     def terms(self, controls: Controls) -> np.ndarray:
-        return getattr(controls, self.field)[:, self.rows]
+        terms = getattr(controls, self.field)[:, self.rows]
+        if not self.without_net:
+            return terms
+        by_atom = terms.reshape(len(terms), -1, 3, terms.shape[-1])
+        return (by_atom - by_atom.mean(1, keepdims=True)).reshape(terms.shape)
 
 
-def _groups(numbers: tuple[int, ...], periodic: bool) -> list[Group]:
+def _groups(numbers: tuple[int, ...], periodic: bool, without_net: bool) -> list[Group]:
     identity = np.eye(3 * len(numbers) + 6 * periodic)
     groups = []
     for element in sorted(set(numbers)):
         rows = np.flatnonzero(np.repeat(numbers, 3) == element)
-        groups.append(Group("forces", rows, identity[rows], identity[rows]))
+        alone = without_net and len(set(numbers)) == 1
+        groups.append(Group("forces", rows, identity[rows], identity[rows], alone))
     if periodic:
         strains = identity[-6:]
         trace = (ISOTROPIC @ strains)[None]
@@ -47,8 +53,8 @@ def _groups(numbers: tuple[int, ...], periodic: bool) -> list[Group]:
 class Regression:
     """Running normal equations for several targets, such as the total and its operator part."""
 
-    def __init__(self, numbers: tuple[int, ...], periodic: bool) -> None:
-        self._groups = _groups(numbers, periodic)
+    def __init__(self, numbers: tuple[int, ...], periodic: bool, without_net: bool = False) -> None:
+        self._groups = _groups(numbers, periodic, without_net)
         self._sums: list[np.ndarray | float] = [0.0] * len(self._groups)
 
     def add(self, controls: Controls, targets: np.ndarray) -> None:

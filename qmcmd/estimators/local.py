@@ -84,7 +84,7 @@ def _observe(
 
     controls = None
     if observer.with_controls:
-        controls = stein_fields.controls(potential, drift, numbers, observer.up)
+        controls = stein_fields.controls(potential, drift, geometry, numbers, observer.up)
     node_distance = 1 / jnp.linalg.norm(gradient)
     operators = {form: operator(form) for form in observer.forms}
     energy = kinetic + potential.energy

@@ -3,6 +3,7 @@
 With x the pair vector, r its length, u its direction and a_n(r) a family of radial functions:
 
     force along alpha    a e_alpha             a u u_alpha          around the nucleus
+                         a u b_alpha           a e_alpha (u . b)    b points along its bonds
     pressure             a u                                        on every kind of pair
     shear alpha beta     a e_alpha u_beta      a u u_alpha u_beta   symmetric and traceless
 
@@ -17,10 +18,11 @@ import numpy as np
 
 from qmcmd.hamiltonian.cell import VOIGT
 from qmcmd.hamiltonian.coulomb import Potential
-from qmcmd.hamiltonian.periodic import Pairs, dot
-from qmcmd.types import Array, with_precision
+from qmcmd.hamiltonian.periodic import Pairs, dot, pairs
+from qmcmd.types import Array, Geometry, with_precision
 
 RADIAL_FUNCTIONS = 7
+ALONG_BONDS = 4  # of those radial functions
 
 
 class Controls(NamedTuple):
@@ -55,16 +57,27 @@ def _radial(pairs: Pairs, reach: Array | None, count: int = RADIAL_FUNCTIONS) ->
     return Radial(value, slope, value / r, pairs.vectors / r)
 
 
-def _force_terms(radial: Radial, q: Array) -> Array:
-    """(M, 3, 2 n)."""
+def _bonds(geometry: Geometry, numbers: tuple[int, ...]) -> Array:
+    """b (3, 1, M, 1). The density's slope at a nucleus, which IBP2 divides by r, lies along it."""
+    vectors, squares = pairs(geometry.nuclei, None, geometry.cell, (1, 1, 1))
+    r = jnp.sqrt(squares)
+    return jnp.sum(vectors * np.array(numbers)[:, None] * jnp.exp(-1.5 * r) / r, 2)[..., None]
+
+
+def _force_terms(radial: Radial, q: Array, b: Array) -> Array:
+    """(M, 3, features)."""
     a, slope, over_r, u = radial
 
     def pooled(functions: Array, vectors: Array) -> Array:
         return jnp.einsum("nkmi,akmi->man", functions, jnp.broadcast_to(vectors, u.shape))
 
-    along = pooled(slope, u)
-    outward = along + 2 * pooled(over_r, u) + 2 * pooled(a, u * dot(u, q))
-    return jnp.concatenate([along + 2 * pooled(a, q), outward], axis=-1)
+    outward = slope + 2 * over_r + 2 * a * dot(u, q)
+    terms = [pooled(slope, u) + 2 * pooled(a, q), pooled(outward, u)]
+
+    a, slope, over_r, outward = (part[:ALONG_BONDS] for part in (a, slope, over_r, outward))
+    height = dot(u, b)
+    tilted = pooled(slope - over_r, u * height) + pooled(over_r, b) + 2 * pooled(a, q * height)
+    return jnp.concatenate([*terms, pooled(outward, b), tilted], axis=-1)
 
 
 def _strain_terms(radial: Radial, q: Array, kinds: np.ndarray) -> tuple[Array, Array]:
@@ -88,14 +101,17 @@ def _strain_terms(radial: Radial, q: Array, kinds: np.ndarray) -> tuple[Array, A
     return outward[:1], jnp.concatenate([outward[1:], sideways], axis=-1)
 
 
-def controls(potential: Potential, drift: Array, numbers: tuple[int, ...], up: int) -> Controls:
+def controls(
+    potential: Potential, drift: Array, geometry: Geometry, numbers: tuple[int, ...], up: int
+) -> Controls:
     """The terms of one walker, from its Coulomb pairs and drift q (N, 3)."""
     to_nuclei, between, reach, q = with_precision(
         (potential.nucleus_pairs, potential.electron_pairs, potential.reach, drift), "float32"
     )
     q = q.T[:, None, None]
     around_nuclei = _radial(to_nuclei, reach)
-    forces = _force_terms(around_nuclei, q).reshape(3 * len(numbers), -1)
+    bonds = _bonds(geometry, numbers).astype(q.dtype)
+    forces = _force_terms(around_nuclei, q, bonds).reshape(3 * len(numbers), -1)
     if reach is None:
         return Controls(forces, None, None)
     is_up = np.arange(len(drift)) < up

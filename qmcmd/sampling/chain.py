@@ -12,6 +12,7 @@ from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.types import Geometry, PyTree, State, Trial
 
 MOST_LEAPFROG_STEPS = 24
+DRIFT_LIMIT = 2.0  # times the median length of the drift of all electrons
 BLOCK = 4  # moves per block of the equilibration test
 MOST_BLOCKS = 60
 
@@ -44,9 +45,15 @@ class Chain:
     ) -> None:
         self.trial, self.state, self.geometry = trial, state, geometry
         self.step, self.settings, self.random = step, settings, random
+        self._longest_drift = np.float64(1)
         # A path of no length evaluates the wave function with the kernel that is compiled anyway.
         still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
         self.point, _ = self._propose(Point(electrons, zeros, still), still, zeros, 1)
+        self._limit_drift()
+
+    def _limit_drift(self) -> None:
+        lengths = np.linalg.norm(self.point.drift, axis=(1, 2))
+        self._longest_drift = np.float64(DRIFT_LIMIT * np.median(lengths) + 1e-6)
 
     @property
     def electrons(self) -> np.ndarray:
@@ -55,9 +62,8 @@ class Chain:
     def _propose(
         self, start: Point, momenta: np.ndarray, steps: np.ndarray, count: int
     ) -> tuple[Point, np.ndarray]:
-        end, log_ratio = jax.device_get(
-            propose(self.trial, self.state, self.geometry, start, momenta, steps, count)
-        )
+        path = start, momenta, steps, count, self._longest_drift
+        end, log_ratio = jax.device_get(propose(self.trial, self.state, self.geometry, *path))
         return end._replace(electrons=wrap(end.electrons, self.geometry.cell)), log_ratio
 
     def move(self) -> Move:
@@ -82,6 +88,7 @@ class Chain:
         acceptance = ranks.mean(move.probability)
         factor = np.exp(acceptance - self.settings.acceptance)
         self.step = float(min(self.step * factor, self.settings.path_length / 2))
+        self._limit_drift()
         return move
 
     def equilibrate(self, ranks: Ranks) -> bool:

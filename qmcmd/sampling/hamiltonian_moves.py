@@ -22,10 +22,17 @@ class Point(NamedTuple):
     drift: AnyArray  # (W, N, 3): grad log |Psi|
 
 
-def _kick(drift: Array, step: Array) -> Array:
-    """Half a step's momentum, step x drift, which saturates at 1 for each electron."""
-    kick = step * drift
-    return kick / jnp.sqrt(jnp.sqrt(1 + jnp.sum(kick**2, axis=-1, keepdims=True) ** 2))
+def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:
+    """Half a step's momentum, step x drift, which saturates at 1 for each electron.
+
+    At a node all electrons drift at once. Unless their sum is limited too, a walker sticks there.
+    """
+
+    def saturation(squares: Array) -> Array:
+        return jnp.sqrt(jnp.sqrt(1 + squares**2))
+
+    kick = step * drift / saturation(jnp.sum(drift**2) / longest_drift**2)
+    return kick / saturation(jnp.sum(kick**2, axis=-1, keepdims=True))
 
 
 @kernel()
@@ -37,6 +44,7 @@ def propose(
     momenta: Array,
     steps: Array,
     count: Array,
+    longest_drift: Array,
 ) -> tuple[Point, Array]:
     """The end of each walker's path, and its log Metropolis ratio (W,).
 
@@ -49,10 +57,10 @@ def propose(
     ) -> tuple[Point, Array]:
         def leapfrog(index: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, _, drift, p = carry
-            p = p + _kick(drift, step)
+            p = p + _kick(drift, step, longest_drift)
             x = x + step * p
             log_psi, drift = log_and_drift(x)
-            return x, 2 * log_psi.astype(x.dtype), drift, p + _kick(drift, step)
+            return x, 2 * log_psi.astype(x.dtype), drift, p + _kick(drift, step, longest_drift)
 
         *end, final = jax.lax.fori_loop(0, count, leapfrog, (x, log_density, drift, p))
         return Point(*end), end[1] - log_density + (jnp.sum(p**2) - jnp.sum(final**2)) / 2

@@ -9,8 +9,10 @@ from ase import Atoms
 from ase.optimize import FIRE
 from ase.units import Bohr, Hartree
 
-from qmcmd import QMCCalculator
+from qmcmd import QMCCalculator, System
+from qmcmd.config import resolve
 from qmcmd.dynamics import NoisyRelaxation
+from qmcmd.engine.engine import Engine
 from qmcmd.statistics.estimate import Estimate
 
 pytestmark = pytest.mark.validation
@@ -71,6 +73,16 @@ def test_energy(symbols, positions, options, exact, tolerance):
 )
 def test_open_shells(symbols, positions, options, exact, tolerance):
     test_energy(symbols, positions, {"preset": "quick", **options}, exact, tolerance)
+
+
+def test_the_variance_of_the_bond_force():
+    """With the net force removed, the first component is (F1 - F2) / 2 along the bond."""
+    engine = Engine(resolve())
+    engine.optimize(System([1, 1], [[0, 0, 0], [1.2, 0, 0]]))
+    values = engine.analyze(50_000)["tables"]["forces"]["qmcmd default"]["values"]
+    variance = Estimate.of(np.mean((values.reshape(-1, 512) - values.mean()) ** 2, axis=0))
+    print(f"variance of the bond force: {variance}")
+    assert variance.mean < 0.03
 
 
 @pytest.mark.parametrize("start", [1.2, 1.8])

@@ -1,4 +1,4 @@
-"""Periodic hydrogen against published values, in Ha and bohr, on two ranks."""
+"""Periodic hydrogen against published values, in Ha and bohr."""
 
 import ase.io
 import numpy as np
@@ -131,10 +131,10 @@ def test_direct_and_fitted_pressures_agree(tmp_path, prefect_api):
 def test_a_cell_relaxed_at_300_gpa_has_that_stress_in_a_fresh_calculation():
     atoms = bcc(1, 1.4)
     atoms.set_cell(atoms.cell @ [[1.04, 0.03, 0], [0.03, 1, 0], [0, 0, 0.97]], scale_atoms=True)
-    with QMCCalculator(ranks=2, quiet=True) as atoms.calc:
+    with QMCCalculator(quiet=True) as atoms.calc:
         assert NoisyRelaxation(atoms, force_error=0.05, pressure=300).run(50)
         relaxed_error = atoms.calc.errors["stress"]
-    with QMCCalculator(ranks=2, seed=1, quiet=True) as atoms.calc:
+    with QMCCalculator(seed=1, quiet=True) as atoms.calc:
         stress = Estimate(atoms.get_stress(), np.hypot(atoms.calc.errors["stress"], relaxed_error))
     print(f"stress: {stress.scaled(1 / GPa)} GPa")
     assert_within(stress.scaled(1 / GPa), [-300] * 3 + [0] * 3, largest_error=6)
