@@ -82,7 +82,10 @@ class QMCCalculator(Calculator):
         self._options = options
         self.parameters.clear()
         self.parameters.update(options)
-        if changed:
+        precise_enough = np.max(self.errors.get("forces", 0)) <= (
+            self._settings.force_error or np.inf
+        )
+        if changed and not (changed.keys() == {"force_error"} and precise_enough):
             self.reset()
         if self._run is not None and changed.keys() <= PER_CALCULATION:
             self._run.settings = self._settings

@@ -70,6 +70,17 @@ def test_a_reused_calculator_agrees_with_a_fresh_one(calculator):
         assert abs(difference) < 4 * np.hypot(reused.errors["energy"], fresh.errors["energy"]) < 1
 
 
+def test_results_are_kept_unless_a_new_force_error_needs_more_samples(calculator):
+    atoms = h2()
+    atoms.calc = calculator()
+    energy, error = atoms.get_potential_energy(), atoms.calc.errors["forces"].max()
+    atoms.calc.set(force_error=2 * error)
+    assert atoms.get_potential_energy() == energy
+    atoms.calc.set(force_error=error / 2)
+    assert atoms.get_potential_energy() != energy
+    assert atoms.calc.errors["forces"].max() <= error / 2
+
+
 def test_ases_exceptions(calculator):
     with pytest.raises(PropertyNotImplementedError):
         calculator().get_stress(h2())

@@ -129,12 +129,13 @@ def test_direct_and_fitted_pressures_agree(tmp_path, prefect_api):
 
 
 def test_a_cell_relaxed_at_300_gpa_has_that_stress_in_a_fresh_calculation():
-    atoms = bcc(1, 1.4)
+    """At Gamma alone, two electrons have no kinetic energy to hold the cell up."""
+    atoms = bcc(1, 1.12)
     atoms.set_cell(atoms.cell @ [[1.04, 0.03, 0], [0.03, 1, 0], [0, 0, 0.97]], scale_atoms=True)
-    with QMCCalculator(quiet=True) as atoms.calc:
-        assert NoisyRelaxation(atoms, force_error=0.05, pressure=300).run(50)
+    with QMCCalculator(twists=(2, 2, 2)) as atoms.calc:
+        assert NoisyRelaxation(atoms, force_error=0.03, pressure=300).run(50)
         relaxed_error = atoms.calc.errors["stress"]
-    with QMCCalculator(seed=1, quiet=True) as atoms.calc:
+    with QMCCalculator(twists=(2, 2, 2), seed=1) as atoms.calc:
         stress = Estimate(atoms.get_stress(), np.hypot(atoms.calc.errors["stress"], relaxed_error))
     print(f"stress: {stress.scaled(1 / GPa)} GPa")
     assert_within(stress.scaled(1 / GPa), [-300] * 3 + [0] * 3, largest_error=6)
