@@ -15,6 +15,7 @@ from qmcmd.io import checkpoint
 from qmcmd.io.folder import RunFolder
 
 
+@pytest.mark.validation
 def test_one_two_and_three_ranks_agree(tmp_path):
     inputs = write_inputs(tmp_path)
     qmcmd("forces", *inputs, "--ranks", 2, "--output", tmp_path / "trained")
