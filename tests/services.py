@@ -72,19 +72,22 @@ def wait_for(condition, seconds=240, pause=0.1):
     return result
 
 
-def ranks_with(marker):
-    """Process numbers of the ranks whose environment holds `marker`."""
-    found = []
+def processes_with(*variables):
+    """The command line of each process that has all these NAME=VALUE, by process number."""
+    found = {}
     for folder in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            words = (folder / "cmdline").read_bytes().split(b"\0")
-            is_rank = (
-                b"qmcmd.engine.worker" in words
-                and b"python" in Path(words[0].decode()).name.encode()
-            )
-            if is_rank and marker.encode() in (folder / "environ").read_bytes():
-                found.append(int(folder.name))
+            if set(variables) <= set(os.fsdecode((folder / "environ").read_bytes()).split("\0")):
+                found[int(folder.name)] = os.fsdecode((folder / "cmdline").read_bytes()).split("\0")
     return found
+
+
+def ranks_with(marker):
+    return [
+        process
+        for process, words in processes_with(marker).items()
+        if "qmcmd.engine.worker" in words and "python" in Path(words[0]).name
+    ]
 
 
 def free_port():

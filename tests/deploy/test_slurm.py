@@ -1,11 +1,13 @@
+import contextlib
 import os
+import signal
 import tempfile
 from pathlib import Path
 
 import ase.io
 import pytest
 from cluster import ROOT, deployment, final_state, flow_run, output, slurm, stack
-from services import BIN, query, ranks_with, wait_for, write_inputs
+from services import BIN, processes_with, query, ranks_with, wait_for, write_inputs
 
 from qmcmd.io.folder import RunFolder
 
@@ -80,7 +82,10 @@ def test_continuations_are_bounded(site):
 def test_a_killed_job_shows_as_crashed(site):
     run = site.submit("killed", 10**5)
     job = site.wait_for_frames("killed")
-    site.signal(job, "--full", "--signal=KILL")
+    # As the kernel does when memory runs out. Slurm's own KILL sends TERM first.
+    for process in processes_with(f"QMCMD_TEST={site.folder}", f"SLURM_JOB_ID={job}"):
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(process, signal.SIGKILL)
     state = final_state(site.api, run)
     assert (state["type"], f"Slurm job {job} ended" in state["message"]) == ("CRASHED", True)
     site.wait_until_idle()
