@@ -25,7 +25,7 @@ def test_every_file_opens_and_they_agree():
         np.testing.assert_allclose(frame.results["forces"], atoms.get_forces(), atol=1e-7)
 
 
-@pytest.mark.xdist_group("prefect")
+@pytest.mark.faults
 def test_it_continues_with_the_wave_function_that_it_had(tmp_path, prefect_api):
     folder = shutil.copytree(STORED, tmp_path / "run")
     inputs = folder / "structure.traj", "--config", folder / "config.toml", "--output", folder
