@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from qmcmd.types import PyTree
 
@@ -16,6 +18,8 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The first pass would drop what `stored` asks for, and the second splits sums into slow steps.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
 }
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
 BYTES_PER_PAIR = 4000  # a generous bound on a gradient's workspace
@@ -43,6 +47,28 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
         return call
 
     return decorate
+
+
+def stored(tree: PyTree) -> PyTree:
+    """The same values, computed once and in a loop of their own shape.
+
+    XLA would recompute them inside each user's loop, where a reshape stops it from vectorising.
+    """
+
+    def store(array: jax.Array) -> jax.Array:
+        row_major = Layout(tuple(range(array.ndim)))
+        return jax.lax.optimization_barrier(with_layout_constraint(array, row_major))
+
+    return jax.tree.map(store, tree)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """left @ right by real products, which XLA's CPU library is much the faster at."""
+    if jnp.iscomplexobj(left):
+        return product(left.real, right) + 1j * product(left.imag, right)
+    if jnp.iscomplexobj(right):
+        return jax.lax.complex(product(left, right.real), product(left, right.imag))
+    return stored(left) @ stored(right)
 
 
 def _use_persistent_cache() -> None:

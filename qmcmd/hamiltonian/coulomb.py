@@ -13,23 +13,26 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
+from qmcmd.compiler import stored
 from qmcmd.hamiltonian import cell as lattice
 from qmcmd.hamiltonian.cell import Triple
 from qmcmd.hamiltonian.periodic import (
     Pairs,
     cell_inverse,
     cell_volume,
+    dot,
     pairs,
-    plane_waves,
     wave_vectors,
 )
+from qmcmd.hamiltonian.wave_box import WaveBox
 from qmcmd.types import AnyArray, Array, Geometry
 
-PAIR_COST = 6  # the time of one real-space term, in units of one particle's plane wave
+WAVE_COST = 0.4, 0.015  # the time of one wave, and of each electron in it, in real-space terms
 STRAIN_MARGIN = 1.05  # extra wave vectors, so that a slightly strained cell needs no new plan
 
 
@@ -72,7 +75,8 @@ class Coulomb:
         def cost(reach: float) -> float:
             waves = lattice.volume(cell) * (2 * decay**2 / reach) ** 3 / (12 * np.pi**2)
             images = math.prod(lattice.image_counts(cell, reach))
-            return waves + PAIR_COST * images * (sum(numbers) + len(numbers))
+            pair_count = images * sum(numbers) * (sum(numbers) + len(numbers))
+            return pair_count + waves * (WAVE_COST[0] + WAVE_COST[1] * sum(numbers))
 
         reach = min(np.outer(widths / 2, np.arange(1, 25)).ravel().tolist(), key=cost)
         miller = lattice.half_sphere(cell, STRAIN_MARGIN * 2 * decay**2 / reach)
@@ -110,28 +114,28 @@ class Coulomb:
         self, electrons: Array, geometry: Geometry, kappa: Array
     ) -> tuple[Array, Array, Array]:
         charges, volume = np.array(self.numbers, float), cell_volume(geometry.cell)
-        g = wave_vectors(self.miller, geometry.cell)
-        squares = jnp.sum(g**2, axis=0)
-        weights = 4 * np.pi / volume * jnp.exp(-squares / (4 * kappa**2)) / squares
-        cos, sin = (charges[:, None] * part for part in plane_waves(geometry.nuclei, g))
-        # Added electron by electron, since XLA does not vectorise a sum over a leading axis.
-        real, imaginary = cos.sum(0), sin.sum(0)
-        for cos_i, sin_i in zip(*plane_waves(electrons, g), strict=True):
-            real, imaginary = real - cos_i, imaginary - sin_i
+        box = WaveBox.around(self.miller)
+        g = stored(wave_vectors(box.miller, geometry.cell))
+        squares = jnp.where(box.inside, dot(g, g), 1)
+        weights = 4 * np.pi / volume * jnp.exp(-squares / (4 * kappa**2)) / squares * box.inside
+        weights = stored(weights)
+        of_nuclei, pull_back = jax.vjp(
+            lambda nuclei: box.density(nuclei, charges, geometry.cell), geometry.nuclei
+        )
+        density = of_nuclei - box.density(electrons, np.ones(len(electrons)), geometry.cell)
 
-        terms = weights * (real**2 + imaginary**2)
+        terms = stored(weights * (density[:, :, 0] ** 2 + density[:, :, 1] ** 2))
         background = -np.pi * (charges.sum() - len(electrons)) ** 2 / (2 * volume * kappa**2)
         own = -kappa / math.sqrt(math.pi) * (charges @ charges + len(electrons))
         stretch = g[:, None] * g * (2 / squares + 1 / (2 * kappa**2))
-        virial = stretch @ terms - (terms.sum() + background) * jnp.eye(3)
-        pull = 2 * weights * g
-        forces = (sin[:, None] * pull) @ real - (cos[:, None] * pull) @ imaginary
+        virial = jnp.tensordot(stretch, terms, 3) - (terms.sum() + background) * jnp.eye(3)
+        (forces,) = pull_back(-2 * weights[:, :, None] * density)
         return terms.sum() + background + own, virial, forces
 
 
 def _real_space(found: Pairs, charges: AnyArray, kappa: Array | None) -> tuple[Array, Array, Array]:
     """Energy, virial (3, 3) and forces (T, 3) on the targets."""
-    inverse, potential, gaussian = screened(found.squares, kappa)
-    push = charges * (potential + 2 * gaussian) * inverse**2 * found.vectors
+    inverse, potential, gaussian = stored(screened(found.squares, kappa))
+    push = stored(charges * (potential + 2 * gaussian) * inverse**2 * found.vectors)
     virial = -push.reshape(3, -1) @ found.vectors.reshape(3, -1).T
-    return jnp.sum(charges * potential), virial, push.sum((1, 2)).T
+    return stored(jnp.sum(charges * potential)), virial, push.sum((1, 2)).T

@@ -1,13 +1,16 @@
 """Traced building blocks of lattice sums: pair vectors over images, and plane waves."""
 
+import functools
 import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
 from qmcmd.hamiltonian.cell import Triple
 from qmcmd.types import Array
 
@@ -21,6 +24,16 @@ class Pairs(NamedTuple):
     vectors: Array  # (3, K, S, T)
     squares: Array  # (K, S, T)
 
+    def by_target(self) -> "PairsByTarget":
+        return stored(PairsByTarget(*(jnp.moveaxis(part, -1, -3) for part in self)))
+
+
+class PairsByTarget(NamedTuple):
+    """The same with the sources last, where a sum over them vectorises."""
+
+    vectors: Array  # (3, T, K, S)
+    squares: Array  # (T, K, S)
+
 
 def cell_volume(cell: Array) -> Array:
     return jnp.abs(cell[0] @ jnp.cross(cell[1], cell[2]))
@@ -29,7 +42,7 @@ def cell_volume(cell: Array) -> Array:
 def cell_inverse(cell: Array) -> Array:
     """In closed form, which XLA fuses; a LAPACK call would stand alone in every kernel."""
     cofactors = jnp.cross(cell[np.array([1, 2, 0])], cell[np.array([2, 0, 1])])
-    return cofactors.T / (cell[0] @ cofactors[0])
+    return stored(cofactors.T / (cell[0] @ cofactors[0]))
 
 
 def transform(vectors: Array, matrix: Array) -> Array:
@@ -46,6 +59,11 @@ def dot(first: Array, second: Array) -> Array:
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
+def leading_sum(terms: Array) -> Array:
+    """XLA does not vectorise a sum over a leading axis, so a short one is written out."""
+    return functools.reduce(operator.add, terms) if len(terms) <= 8 else terms.sum(0)
+
+
 def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Triple) -> Pairs:
     """Vectors from sources (S, 3) to targets (T, 3); `sources=None` pairs the targets themselves.
 
@@ -58,17 +76,18 @@ def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Tri
         vectors = targets.T[:, None, None, :] - others.T[:, None, :, None]
     else:
         inverse = cell_inverse(cell)
-        ends, starts = transform(targets.T, inverse), transform(others.T, inverse)
+        ends, starts = stored((transform(targets.T, inverse), transform(others.T, inverse)))
         fractions = ends[:, None, None, :] - starts[:, None, :, None]
         halves = np.array(images, targets.dtype).reshape(3, 1, 1, 1) / 2
         # The offset keeps a particle's pair with itself away from the rounding edge.
         lowest = fractions - jnp.floor(fractions + (halves + 1e-6))
         vectors = transform(lowest + shifts[:, :, None, None].astype(targets.dtype), cell)
+    vectors = stored(vectors)
     squares = dot(vectors, vectors)
     if sources is None:
         home = (np.array(images) // 2 == shifts.T).all(axis=1)
         squares = jnp.where(home[:, None, None] & np.eye(len(targets), dtype=bool), FAR, squares)
-    return Pairs(vectors, squares)
+    return Pairs(vectors, stored(squares))
 
 
 @jax.custom_jvp
@@ -84,7 +103,7 @@ def cos_sin(turns: Array) -> tuple[Array, Array]:
         cos = cos * square + (-1) ** order / math.factorial(2 * order)
         sin = sin * square + (-1) ** order / math.factorial(2 * order + 1)
     sin = sin * half
-    return 1 - 2 * sin * sin, 2 * sin * cos
+    return stored((1 - 2 * sin * sin, 2 * sin * cos))
 
 
 @cos_sin.defjvp
@@ -97,10 +116,11 @@ def _cos_sin_jvp(
 
 
 def wave_vectors(miller: tuple[Triple, ...] | np.ndarray, cell: Array) -> Array:
-    """Cartesian G, as (3, n), for n Miller indices."""
-    return 2 * np.pi * transform(jnp.asarray(np.array(miller).T, cell.dtype), cell_inverse(cell).T)
+    """Cartesian G, as (3, ...), for Miller indices (..., 3)."""
+    indices = jnp.asarray(np.moveaxis(np.array(miller), -1, 0), cell.dtype)
+    return 2 * np.pi * transform(indices, cell_inverse(cell).T)
 
 
 def plane_waves(positions: Array, waves: Array) -> tuple[Array, Array]:
     """cos(G . r) and sin(G . r), each (T, n), for positions (T, 3) and wave vectors (3, n)."""
-    return cos_sin(positions @ (waves / (2 * np.pi)))
+    return cos_sin(stored(positions @ (waves / (2 * np.pi))))

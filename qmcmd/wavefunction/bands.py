@@ -26,7 +26,7 @@ def solve(
     if not isinstance(model.orbitals, BlochOrbitals):
         return (), ()
     named = model.layout.unpack(parameters)["orbitals"]
-    return model.orbitals.solve(named, geometry, references, softest_gap)
+    return model.orbitals.solve(named, geometry, references, softest_gap, model.settings.precision)
 
 
 @kernel()
@@ -34,7 +34,8 @@ def _hamiltonians(model: NeuralWaveFunction, parameters: Array, geometry: Geomet
     assert isinstance(model.orbitals, BlochOrbitals)
     named = model.layout.unpack(parameters)["orbitals"]
     spins = range(len(model.orbitals.band_counts))
-    return [model.orbitals.hamiltonian(named, geometry, spin) for spin in spins]
+    identity = jnp.eye(2 * len(model.orbitals.miller) + 1)
+    return [model.orbitals.hamiltonian(named, geometry, spin, identity) for spin in spins]
 
 
 def choose_references(

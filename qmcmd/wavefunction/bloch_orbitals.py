@@ -11,12 +11,13 @@ exp(i k . r) is common to a row of the determinant and is taken out of it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
+from qmcmd.compiler import product, stored
 from qmcmd.hamiltonian import cell as lattice
 from qmcmd.hamiltonian.cell import Triple
 from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
@@ -97,26 +98,52 @@ class BlochOrbitals:
         soft_core = jnp.exp(-squares * core_radii**2 / 4)
         return screened * (soft_core + fit)
 
-    def hamiltonian(self, parameters: PyTree, geometry: Geometry, spin: int) -> Array:
-        """H (B, B) in the cosine and sine basis, in units of the shell width T."""
-        miller = np.vstack([[0, 0, 0], self.miller, -np.array(self.miller)])
-        transfers, lookup = _differences(miller)
-        volume = cell_volume(geometry.cell)
-        q = wave_vectors(transfers, geometry.cell)
+    def _potential(self, parameters: PyTree, geometry: Geometry, dtype: np.dtype) -> Array:
+        """sum_I v_I(r - R_I) between the cosines and sines, a real matrix (B, B)."""
+        transfers, minus, plus = _transfers(np.vstack([[0, 0, 0], self.miller]))
+        volume, q = cell_volume(geometry.cell), wave_vectors(transfers, geometry.cell)
         squares = jnp.sum(q**2, axis=0)
-        cos, sin = plane_waves(geometry.nuclei - geometry.nuclei.mean(0), q)
-        members = np.equal.outer(self._elements, self.numbers).astype(float)
         factors = self._form_factors(parameters, jnp.where(squares > 0, squares, 1), volume)
-        potential = jnp.sum(factors * (members @ cos - 1j * (members @ sin)), 0) * (squares > 0)
+        members = np.equal.outer(self._elements, self.numbers).astype(dtype)
+        centred = geometry.nuclei - geometry.nuclei.mean(0)
+        even, odd = stored(
+            [
+                (jnp.sum(factors * (members @ part), 0) * (squares > 0) / volume).astype(dtype)
+                for part in plane_waves(centred.astype(dtype), q.astype(dtype))
+            ]
+        )
+        norms = np.r_[0.5**0.5, np.ones(len(self.miller))].astype(dtype)
+        cos_cos = (even[minus] + even[plus]) * norms * norms[:, None]
+        sin_cos = (odd[minus[1:]] + odd[plus[1:]]) * norms
+        sin_sin = even[minus[1:, 1:]] - even[plus[1:, 1:]]
+        cos_cos, sin_cos, sin_sin = stored((cos_cos, sin_cos, sin_sin))
+        return jnp.block([[cos_cos, sin_cos.T], [sin_cos, sin_sin]])
 
-        k = wave_vectors(miller, geometry.cell) + self._bloch_vector(geometry, spin)[:, None]
+    def hamiltonian(
+        self, parameters: PyTree, geometry: Geometry, spin: int, columns: Array
+    ) -> Array:
+        """H times columns (B, n) of the cosine and sine basis, in units of the shell width T."""
+        volume, dtype = cell_volume(geometry.cell), columns.real.dtype
+        g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
+        k = jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
         kinetic = jnp.sum(k**2, axis=0) / 2
         fraction = 2 * kinetic * volume ** (2 / 3) / self.cutoff**2
         fit = parameters["bands"][0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
-        matrix = fade[:, None] * fade * potential[lookup] / volume + jnp.diag(kinetic)
-        matrix = _to_real_basis(_to_real_basis(matrix).conj().T) * volume / SHELL_WIDTH
-        return matrix if self.twisted else matrix.real
+
+        def scale(diagonal: Array, columns: Array) -> Array:
+            """By a function of G + k. Its part that is odd in G turns cosines into sines."""
+            forward, backward = jnp.split(stored(diagonal.astype(dtype) / 2)[:, None], 2)
+            even, odd = forward + backward, (forward - backward)[1:]
+            scaled = jnp.vstack([even, even[1:]]) * columns
+            if not self.twisted:
+                return scaled
+            constant, cos, sin = jnp.split(columns, [1, len(even)])
+            return scaled + 1j * jnp.vstack([jnp.zeros_like(constant), -odd * sin, odd * cos])
+
+        scattered = product(self._potential(parameters, geometry, dtype), scale(fade, columns))
+        unit = volume / SHELL_WIDTH
+        return scale(fade * unit, scattered) + scale(kinetic * unit, columns)
 
     def choose_filling(self, hamiltonian: np.ndarray, count: int) -> np.ndarray:
         identity = np.eye(len(hamiltonian))
@@ -124,12 +151,19 @@ class BlochOrbitals:
         return filling.choose_filling(hamiltonian, count, waves)
 
     def solve(
-        self, parameters: PyTree, geometry: Geometry, references: PyTree, softest_gap: float
+        self,
+        parameters: PyTree,
+        geometry: Geometry,
+        references: PyTree,
+        softest_gap: float,
+        precision: str,
     ) -> PyTree:
         """Band coefficients (B, n) of each set of orbitals, and its highest occupation."""
         softest = softest_gap * cell_volume(geometry.cell) / SHELL_WIDTH
         solved = [
-            filling.occupy(self.hamiltonian(parameters, geometry, spin), reference, softest)
+            filling.occupy(
+                partial(self.hamiltonian, parameters, geometry, spin), reference, softest, precision
+            )
             if reference.size
             else (reference, jnp.ones(()))
             for spin, reference in enumerate(references)
@@ -202,13 +236,15 @@ def _bumps(position: Array) -> Array:
     return jnp.exp(-(((position - centres) * FIT_SIZE) ** 2))
 
 
-def _differences(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct G - G' (n, 3), and the index (B, B) of each pair among them."""
+def _transfers(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct G -+ G' (n, 3), and the indices among them of G - G' and of G + G'."""
     span = 2 * np.abs(miller).max(0)
     shape = tuple(2 * span + 1)
-    codes = np.ravel_multi_index(tuple(np.moveaxis(miller[:, None] - miller + span, -1, 0)), shape)
+    both = miller[:, None] + np.stack([-miller, miller])[:, None]
+    codes = np.ravel_multi_index(tuple(np.moveaxis(both + span, -1, 0)), shape)
     distinct, lookup = np.unique(codes, return_inverse=True)
-    return np.stack(np.unravel_index(distinct, shape), axis=1) - span, lookup.astype(np.int32)
+    minus, plus = lookup.astype(np.int32)
+    return np.stack(np.unravel_index(distinct, shape), axis=1) - span, minus, plus
 
 
 def _to_real_basis(rows: Array | np.ndarray) -> Array:

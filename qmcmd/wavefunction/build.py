@@ -69,7 +69,7 @@ def _correlation_parameters(system: System, settings: WaveFunctionSettings, seed
 
     channels = settings.scalar_channels, settings.vector_channels
     network = jax.jit(ElectronNetwork(settings.width, settings.depth).init, static_argnums=3)(
-        jax.random.key(seed), jnp.zeros((1, channels[0])), jnp.zeros((3, 1, channels[1])), channels
+        jax.random.key(seed), jnp.zeros((channels[0], 1)), jnp.zeros((3, channels[1], 1)), channels
     )
     # In a periodic cell the bands already gather the electrons at the lightest nuclei.
     nuclear = np.where((elements <= 2) & (system.cell is not None), 0.5, 1.0) / elements

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qmcmd.hamiltonian.periodic import Pairs
+from qmcmd.compiler import stored
+from qmcmd.hamiltonian.periodic import PairsByTarget
 from qmcmd.types import AnyArray, Array
 from qmcmd.wavefunction.radial import envelope, with_derivatives
 
 
 class Cusps(NamedTuple):
-    pairs: Pairs
-    slopes: AnyArray  # broadcasts to (S, N)
-    lengths: AnyArray  # a; broadcasts to (S, N)
+    pairs: PairsByTarget
+    slopes: AnyArray  # broadcasts to (N, K, S)
+    lengths: AnyArray  # a; broadcasts to (N, K, S)
     reach: Array | None
 
     def _terms(self, squares: Array) -> Array:
@@ -26,10 +27,11 @@ class Cusps(NamedTuple):
         return self.slopes * difference * envelope(squares, self.reach)
 
     def value(self) -> Array:
-        return self._terms(self.pairs.squares).sum()
+        return stored(self._terms(self.pairs.squares)).sum()
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient (3, N) and the Laplacian in the targets' coordinates."""
         vectors, squares = self.pairs
         _, slope, curvature = with_derivatives(self._terms, squares)
-        return jnp.sum(2 * slope * vectors, (1, 2)), jnp.sum(6 * slope + 4 * squares * curvature)
+        slope, bend = stored((slope, 6 * slope + 4 * squares * curvature))
+        return jnp.sum(2 * slope * vectors, (2, 3)), stored(bend.sum((1, 2))).sum()

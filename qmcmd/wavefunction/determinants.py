@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
 from qmcmd.types import Array
 from qmcmd.wavefunction.jet import Jet
 
@@ -66,7 +67,7 @@ def _log_determinant_jvp(
 
 def _matrices(functions: Array, block: Block) -> Array:
     """(..., n, B) -> (..., determinants, n, n)."""
-    coefficients = block.coefficients
+    functions, coefficients = stored(functions), block.coefficients
 
     def contract(part: Array) -> Array:
         # One plain product; an einsum would make XLA transpose the larger operand.
@@ -119,7 +120,7 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
     and the Laplacian contracts the latter with the metric grad y_ia . grad y_jb.
     """
     y = positions.value.T
-    metric = jnp.einsum("xai,xbj->abij", positions.gradient, positions.gradient)
+    metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
     own_metric = jnp.einsum("abii->aib", metric)
 
     def slope(at: Array, direction: Array) -> Array:
@@ -142,4 +143,4 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
         + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
         - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
     )
-    return Jet(log, jnp.einsum("xai,aid->xd", positions.gradient, force), laplacian), sign
+    return Jet(log, jnp.einsum("aix,aid->xd", positions.gradient, force), laplacian), sign

@@ -8,13 +8,16 @@ Across a gap wider than T this spans the lowest n eigenvectors, whatever C_ref i
 shell it follows the filling C_ref, and its response to the nuclei is bounded by 1 / T.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.scipy.special import erfc
 
-from qmcmd.types import Array
+from qmcmd.compiler import product, stored
+from qmcmd.types import Array, with_precision
 
 
 def _spectrum(hamiltonian: Array, count: int) -> tuple[Array, Array, Array]:
@@ -32,45 +35,53 @@ def _spectrum(hamiltonian: Array, count: int) -> tuple[Array, Array, Array]:
     return energies, states, erfc(energies) / 2
 
 
-@jax.custom_jvp
-def occupy(hamiltonian: Array, reference: Array, softest: Array) -> tuple[Array, Array]:
-    """f(H) C_ref for H (B, B) in units of T and C_ref (B, n), and the n-th occupation.
+def occupy(
+    hamiltonian: Callable[[Array], Array],
+    reference: Array,
+    softest: Array | float,
+    precision: str = "float64",
+) -> tuple[Array, Array]:
+    """f(H) C_ref for C_ref (B, n), and the n-th occupation. `hamiltonian` applies H / T to columns.
+
+    It can be differentiated once, through whatever H depends on, and in `precision`:
+
+        df(H)_ab = dH_ab (f_a - f_b) / (e_a - e_b)  in the eigenbasis.
 
     The derivative leaves out rotations between states closer than `softest`; at 0 it is exact.
     """
-    count = reference.shape[1]
-    _, states, occupations = _spectrum(hamiltonian, count)
-    return (states * occupations) @ (states.conj().T @ reference), occupations[count - 1]
-
-
-@occupy.defjvp
-def _occupy_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """df(H)_ab = dH_ab (f_a - f_b) / (e_a - e_b) in the eigenbasis; C_ref is a constant.
-
-    One of a and b must be occupied, so dH is needed on the low states only.
-    """
-    hamiltonian, reference, softest = primals
     size, count = reference.shape
-    low = min(size, count + count // 2 + 32)
-    energies, states, occupations = _spectrum(hamiltonian, count)
+    matrix = jax.lax.stop_gradient(hamiltonian(jnp.eye(size)))
+    energies, states, occupations = _spectrum(matrix, count)
     overlaps = states.conj().T @ reference
+    orbitals = (states * occupations) @ overlaps
 
+    # One of a and b must be occupied, so dH is needed on the low states only.
+    low = min(size, count + count // 2 + 32)
     gaps = energies[:, None] - energies[:low]
     slopes = -jnp.exp(-(((energies[:, None] + energies[:low]) / 2) ** 2)) / np.sqrt(np.pi)
     degenerate = jnp.abs(gaps) < 1e-5
     steps = occupations[:, None] - occupations[:low]
     response = jnp.where(degenerate, slopes, steps / jnp.where(degenerate, 1, gaps))
-    response *= jnp.where(softest > 0, -jnp.expm1(-((gaps / softest) ** 2)), 1)
-
-    coupling = states.conj().T @ (tangents[0] @ states[:, :low])
+    response *= jnp.where(softest > 0, -jnp.expm1(-((gaps / jnp.asarray(softest)) ** 2)), 1)
     at_fermi_level = jax.nn.softmax(-(energies[:low] ** 2))
+    states, adjoint, overlaps, response, at_fermi_level = stored(
+        with_precision((states, states.conj().T, overlaps, response, at_fermi_level), precision)
+    )
+
+    coupling = product(adjoint, _only_change(hamiltonian(states[:, :low])))
     level_shift = at_fermi_level @ jnp.diagonal(coupling).real
-    change = response * (coupling - level_shift * jnp.eye(size, low))
+    change = stored(response * (coupling - level_shift * np.eye(size, low, dtype=precision)))
     rotated = (change @ overlaps[:low]).at[:low].add(change[low:].conj().T @ overlaps[low:])
-    highest = occupations[count - 1]
-    return ((states * occupations) @ overlaps, highest), (states @ rotated, jnp.zeros_like(highest))
+    return orbitals + product(states, rotated), occupations[count - 1]
+
+
+@jax.custom_jvp
+def _only_change(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.zeros_like(value)
+
+
+_only_change.defjvps(lambda change, *_: change)
 
 
 def is_stale(orbitals: np.ndarray, highest_occupation: float) -> bool:

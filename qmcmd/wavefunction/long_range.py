@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
 from qmcmd.hamiltonian.periodic import plane_waves
 from qmcmd.types import Array
 from qmcmd.wavefunction.short_range import Derivatives
@@ -34,28 +35,37 @@ def radial_basis(vectors: Array, rs: Array, electrons: int) -> Array:
     return bumps * jnp.maximum(1 - scaled**8, 0) ** 2 / (electrons * scaled**2)
 
 
-def _sums(waves: Waves, cos: Array, sin: Array, kinds: tuple[int, int]) -> tuple[Array, Array]:
-    """sum_j u cos(G . x_ij) and sum_j w sin(G . x_ij), each (N, n).
+def _sums(
+    waves: Waves, cos: Array, sin: Array, kinds: tuple[int, int], for_u: Array, for_w: Array
+) -> tuple[Array, Array]:
+    """sum_jG factor u cos(G . x_ij) and sum_jG factor w sin(G . x_ij), each (factors, N).
 
-    `kinds` multiplies the electrons' and the nuclei's share.
+    The factors are (factors, n). `kinds` multiplies the electrons' and the nuclei's share.
     """
-    is_up = np.arange(len(cos))[:, None] < waves.up
-    spins = np.hstack([is_up, ~is_up]).T.astype(cos.dtype)
+    is_up = np.arange(len(cos)) < waves.up
+    spins = np.stack([is_up, ~is_up]).astype(cos.dtype)
 
     def fields(phase: Array, nuclear: Array) -> Array:
+        """(u or w, spin, n)."""
         density = spins @ phase
         by_spin = waves.weights[:, :1] * density + waves.weights[:, 1:2] * density[::-1]
-        by_spin = kinds[0] * by_spin + kinds[1] * (waves.weights[:, 2:] * nuclear).sum(1)[:, None]
-        return jnp.where(is_up, by_spin[:, :1], by_spin[:, 1:])
+        return kinds[0] * by_spin + kinds[1] * (waves.weights[:, 2:] * nuclear).sum(1)[:, None]
 
-    even, odd = fields(cos, waves.nuclei[0]), fields(sin, waves.nuclei[1])
-    return cos * even[0] + sin * odd[0], sin * even[1] - cos * odd[1]
+    def felt(phase: Array, with_u: Array, with_w: Array) -> Array:
+        rows = jnp.concatenate([for_u[:, None] * with_u, for_w[:, None] * with_w])
+        return stored(rows) @ phase.T
+
+    even, odd = stored((fields(cos, waves.nuclei[0]), fields(sin, waves.nuclei[1])))
+    by_spin = felt(cos, even[0], -odd[1]) + felt(sin, odd[0], even[1])
+    sums = jnp.where(is_up, by_spin[:, 0], by_spin[:, 1])
+    return sums[: len(for_u)], sums[len(for_u) :]
 
 
 def features(waves: Waves, electrons: Array) -> tuple[Array, Array]:
-    """The scalar (N, 1) and the vector (3, N, 1)."""
-    scalar, vector = _sums(waves, *plane_waves(electrons, waves.vectors), kinds=(1, 1))
-    return scalar.sum(-1, keepdims=True), (vector @ waves.vectors.T).T[..., None]
+    """The scalar (1, N) and the vector (3, 1, N)."""
+    g = waves.vectors
+    scalar, vector = _sums(waves, *plane_waves(electrons, g), (1, 1), jnp.ones_like(g[:1]), g)
+    return scalar, vector[:, None]
 
 
 def feature_derivatives(
@@ -68,24 +78,28 @@ def feature_derivatives(
     phases, turned = jnp.hstack([cos, sin]), jnp.hstack([sin, -cos])
 
     def between_electrons(weights: Array, factors: Array, targets: Array) -> Array:
-        """sum_G weight factor (target_i . phase_j), as (factors..., j, i)."""
+        """sum_G weight factor (target_i . phase_j), as (factors..., i, j)."""
         is_up = np.arange(count)[:, None] < waves.up
         blocks = []
         for spin, rows in enumerate((slice(waves.up), slice(waves.up, None))):
             sources = phases * jnp.tile(jnp.where(is_up, weights[spin], weights[1 - spin]), 2)
             scaled = targets[rows] * jnp.tile(factors, 2)[..., None, :]
-            blocks.append(jnp.einsum("jg,...ig->...ji", sources, scaled))
-        return jnp.concatenate(blocks, axis=-1)
+            blocks.append(jnp.einsum("...ig,jg->...ij", stored(scaled), stored(sources)))
+        return jnp.concatenate(blocks, axis=-2)
 
     def assemble(
         kinds: tuple[int, int], scalar_slopes: Array, vector_slopes: Array, own: Array | float
     ) -> tuple[Derivatives, Derivatives]:
-        scalar, vector = _sums(waves, cos, sin, kinds)
-        scalars = (scalar.sum(-1), scalar_slopes, own - scalar @ squares)
-        vectors = (g @ vector.T, jnp.moveaxis(vector_slopes, 1, 2), -(g * squares) @ vector.T)
+        with_laplacian = (
+            jnp.stack([jnp.ones_like(squares), -squares]),
+            jnp.vstack([g, -g * squares]),
+        )
+        scalar, vector = _sums(waves, cos, sin, kinds, *with_laplacian)
+        scalars = (scalar[0], scalar_slopes.swapaxes(0, 1), own + scalar[1])
+        vectors = (vector[:3], vector_slopes.swapaxes(1, 2), vector[3:])
         return (
-            Derivatives(*(part[..., None] for part in scalars)),
-            Derivatives(*(part[..., None] for part in vectors)),
+            Derivatives(*(part[None] for part in scalars)),
+            Derivatives(*(part[:, None] for part in vectors)),
         )
 
     even, odd = (waves.weights[:, None, 2:] * waves.nuclei).sum(2).swapaxes(0, 1)
@@ -98,8 +112,8 @@ def feature_derivatives(
         ),
         assemble(
             (0, 1),
-            (g @ (cos * odd[0] - sin * even[0]).T)[:, None],
-            (outer @ (cos * even[1] + sin * odd[1]).T)[:, :, None],
+            (g @ (cos * odd[0] - sin * even[0]).T)[..., None],
+            (outer @ (cos * even[1] + sin * odd[1]).T)[..., None],
             own=0.0,
         ),
     )

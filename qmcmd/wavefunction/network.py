@@ -3,9 +3,10 @@
 from typing import Any
 
 import flax.linen as nn
+import jax.numpy as jnp
 
 from qmcmd.types import Array
-from qmcmd.wavefunction.jet import Signal, squared_lengths, tanh, weighted_sum
+from qmcmd.wavefunction.jet import Signal, mix, squared_lengths, tanh, weighted_sum
 
 
 class ElectronNetwork(nn.Module):
@@ -23,22 +24,24 @@ class ElectronNetwork(nn.Module):
 
     @nn.compact
     def __call__(self, scalars: Signal, vectors: Signal, channels: tuple[int, int]) -> Any:
-        """Scalars (N, S) and vectors (3, N, V) give J (N,) and the backflow (3, N)."""
+        """Scalars (S, N) and vectors (3, V, N) give J (N,) and the backflow (3, N)."""
         scalar_channels, vector_channels = channels
         hidden = tanh(
-            scalars @ self._kernel("scalars", scalar_channels, self.width)
-            + squared_lengths(vectors) @ self._kernel("lengths", vector_channels, self.width)
-            + self._zeros("bias", self.width)
+            mix(self._kernel("scalars", scalar_channels, self.width), scalars)
+            + mix(self._kernel("lengths", vector_channels, self.width), squared_lengths(vectors))
+            + self._zeros("bias", self.width)[:, None]
         )
         for layer in range(1, self.depth):
             hidden = hidden + tanh(
-                hidden @ self._kernel(f"layer_{layer}", self.width, self.width)
-                + self._zeros(f"bias_{layer}", self.width)
+                mix(self._kernel(f"layer_{layer}", self.width, self.width), hidden)
+                + self._zeros(f"bias_{layer}", self.width)[:, None]
             )
         # Outputs are scaled down so that a step of one size suits every parameter.
-        jastrow = scalars[:, 0] + hidden @ (0.3 * self._zeros("jastrow", self.width))
+        for_jastrow = 0.3 * self._zeros("jastrow", self.width)[:, None]
+        for_gates = 0.1 * self._zeros("gates", self.width, vector_channels)
+        outputs = mix(jnp.hstack([for_jastrow, for_gates]), hidden)
         gate_bias = (0.1 * self._zeros("gate_bias", vector_channels)).at[0].add(1)
-        gates = hidden @ (0.1 * self._zeros("gates", self.width, vector_channels)) + gate_bias
+        jastrow, gates = scalars[0] + outputs[0], outputs[1:] + gate_bias[:, None]
         return jastrow, weighted_sum(gates, vectors)
 
     def _kernel(self, name: str, inputs: int, outputs: int) -> Array:

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
 from qmcmd.hamiltonian.cell import Triple
-from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
+from qmcmd.hamiltonian.periodic import FAR, cell_volume, pairs, plane_waves, wave_vectors
 from qmcmd.types import Array, Geometry, PyTree, State, with_precision
 from qmcmd.wavefunction import determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
@@ -82,20 +83,21 @@ class NeuralWaveFunction:
         parameters, bands, electrons, geometry = self._inputs(state, electrons, geometry)
         around = self._surroundings(parameters, electrons, geometry)
         jastrow, backflow = self._network(parameters, *self._feature_jets(around, electrons))
-        identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(-1, *electrons.T.shape)
+        identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(*electrons.T.shape, -1)
         positions = backflow + Jet(electrons.T, identity, jnp.zeros_like(electrons.T))
 
         blocks, weights = self.orbitals.blocks(
             parameters["orbitals"], bands, geometry, around.reach
         )
         gradient, laplacian = determinants.log_sum_derivatives(blocks, weights, positions)
-        gradient += jastrow.gradient.sum(1)
+        gradient += jastrow.gradient.sum(0)
         laplacian += jastrow.laplacian.sum()
         if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
-            gradient += 1j * jnp.tensordot(positions.gradient, bloch, 2)
+            gradient += 1j * jnp.tensordot(bloch, positions.gradient, 2)
             laplacian += 1j * jnp.sum(positions.laplacian * bloch)
         # Both ends of an electron pair move, which doubles that term's derivatives.
-        for ends, cusps in zip((2, 1), around.cusps, strict=True):
+        for index, cusps in enumerate(around.cusps):
+            ends = 1 if index else 2
             cusp_gradient, cusp_laplacian = cusps.derivatives()
             gradient += ends * cusp_gradient.ravel()
             laplacian += ends * cusp_laplacian
@@ -115,17 +117,23 @@ class NeuralWaveFunction:
     def _widen(self, scalars_and_vectors: PyTree) -> PyTree:
         """Place the one long-range scalar and vector in channel 0."""
         channels = self.settings.scalar_channels, self.settings.vector_channels
-        return tuple(
-            jax.tree.map(lambda leaf, count=count: leaf * (np.arange(count) == 0), part)
-            for part, count in zip(scalars_and_vectors, channels, strict=True)
-        )
+
+        def widen(part: PyTree, axis: int, count: int) -> PyTree:
+            first = np.arange(count) == 0
+            return jax.tree.map(
+                lambda leaf: leaf * first.reshape(-1, *[1] * (leaf.ndim - axis - 1)), part
+            )
+
+        return tuple(map(widen, scalars_and_vectors, (0, 1), channels))
 
     def _surroundings(
         self, parameters: PyTree, electrons: Array, geometry: Geometry
     ) -> Surroundings:
         numbers, up = np.array(self.orbitals.numbers), self.orbitals.spins[0]
-        elements, element_index = np.unique(numbers, return_inverse=True)
+        elements = np.unique(numbers)
         dtype, cell = electrons.dtype, geometry.cell
+        is_up = np.arange(len(electrons)) < up
+        same = is_up[:, None, None] == is_up
         reach = waves = None
         if cell is not None:
             rs = (3 * cell_volume(cell) / (4 * np.pi * len(electrons))) ** (1 / 3)
@@ -143,16 +151,19 @@ class NeuralWaveFunction:
                     ("vectors", self.settings.vector_channels),
                 )
             ]
-            found = pairs(electrons, sources, cell, self.images)
-            spin_split = up if sources is None else None
-            return Neighbours(found, exponents.astype(dtype), reach, scalars, vectors, spin_split)
+            found, same_spin = pairs(electrons, sources, cell, self.images), None
+            if sources is None:
+                # An electron's own images move with it, so they are no neighbours.
+                itself = np.eye(len(electrons), dtype=bool)
+                found = found._replace(squares=jnp.where(itself, FAR, found.squares))
+                same_spin = same
+            radial = exponents.astype(dtype), reach, scalars, vectors
+            return Neighbours(found.by_target(), *radial, same_spin)
 
         groups = [neighbours(None, slice(2), 1)] + [
             neighbours(geometry.nuclei[numbers == element], slice(2 + index, 3 + index), element)
             for index, element in enumerate(elements.tolist())
         ]
-        is_up = np.arange(len(electrons)) < up
-        same = is_up[:, None] == is_up
         lengths = jnp.exp(parameters["log_cusp_lengths"])
         cusps = [
             # Half of 1/4 and of 1/2, since each pair is counted from both ends.
@@ -162,12 +173,9 @@ class NeuralWaveFunction:
                 jnp.where(same, lengths[0], lengths[1]),
                 reach,
             ),
-            Cusps(
-                pairs(electrons, geometry.nuclei, cell, self.images),
-                -numbers.astype(dtype)[:, None],
-                lengths[2 + element_index, None],
-                reach,
-            ),
+        ] + [
+            Cusps(group.pairs, np.array(-element, dtype), length, reach)
+            for group, element, length in zip(groups[1:], elements, lengths[2:], strict=True)
         ]
         return Surroundings(groups, cusps, waves, reach)
 
@@ -195,12 +203,12 @@ class NeuralWaveFunction:
 def _jet(electrons: Derivatives, nuclei: list[Derivatives]) -> Jet:
     """Electron i's feature moves with r_i through every pair, and with r_j through x_ij."""
     parts = [electrons, *nuclei]
-    own = sum(part.slopes.sum(1, keepdims=True) for part in parts)
-    count = electrons.slopes.shape[1]
-    diagonal = np.eye(count, dtype=bool).reshape(count, *[1] * (electrons.value.ndim - 2), count, 1)
-    gradient = jnp.where(diagonal, own, 0) - electrons.slopes
+    moving = stored(electrons.slopes)
+    own = stored(moving.sum(-1, keepdims=True) + sum(part.slopes for part in nuclei))
+    diagonal = np.eye(electrons.slopes.shape[-1], dtype=bool)[:, None]
+    gradient = stored(jnp.where(diagonal, own, 0) - moving)
     return Jet(
         reduce(operator.add, (part.value for part in parts)),
-        gradient.reshape(3 * count, *electrons.value.shape),
+        stored(gradient.reshape(*electrons.value.shape, -1)),
         electrons.laplacian + sum(part.laplacian for part in parts),
     )

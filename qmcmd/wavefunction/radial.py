@@ -7,21 +7,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
+from qmcmd.hamiltonian.periodic import FAR
 from qmcmd.types import AnyArray, Array
 
 
 def envelope(squares: Array, reach: Array | None) -> Array:
     """(1 - t / reach^2)^3, which ends with two vanishing derivatives; 1 in a molecule."""
     if reach is None:
-        return jnp.ones_like(squares)
+        return (squares < FAR / 2).astype(squares.dtype)
     return jnp.maximum(1 - squares / reach**2, 0) ** 3
 
 
+@jax.custom_jvp
+def _floored_exp(exponent: Array) -> Array:
+    """The floor keeps denormal numbers, which are slow, out of the products that follow."""
+    return stored(jnp.exp(jnp.maximum(exponent, -40)))
+
+
+_floored_exp.defjvps(lambda change, value, _: value * change)
+
+
 def gaussians(squares: Array, exponents: AnyArray, reach: Array | None) -> Array:
-    """exp(-alpha_b t) under the envelope, with the basis index b as a new last axis."""
-    # The floor keeps denormal numbers, which are slow, out of the products that follow.
-    decay = jnp.exp(jnp.maximum(-squares[..., None] * exponents, -40))
-    return decay * envelope(squares, reach)[..., None]
+    """exp(-alpha_b t) under the envelope: (N, K, S) -> (B, N, K, S)."""
+    decay = _floored_exp(-exponents[:, None, None, None] * stored(squares))
+    return decay if reach is None else decay * stored(envelope(squares, reach))
+
+
+def gaussian_derivatives(
+    squares: Array, exponents: AnyArray, reach: Array | None
+) -> tuple[Array, Array, Array]:
+    """`gaussians`, with their first and second derivatives in t."""
+    decay, rate = gaussians(squares, exponents, None), -exponents[:, None, None, None]
+    value, slope, curvature = stored(with_derivatives(lambda t: envelope(t, reach), squares))
+    return (
+        decay * value,
+        decay * (slope + rate * value),
+        decay * (curvature + rate * (2 * slope + rate * value)),
+    )
 
 
 def with_derivatives(

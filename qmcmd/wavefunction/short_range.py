@@ -1,9 +1,9 @@
 """Sums of radial functions over each electron's neighbours.
 
-    scalar_ic = sum_j F_c(r_ij)        vector_ic = sum_j F_c(r_ij) x_ij,      x_ij = r_i - r_j
+    scalar_ci = sum_j F_c(r_ij)        vector_ci = sum_j F_c(r_ij) x_ij,      x_ij = r_i - r_j
 
 Each F_c is a learned mix of Gaussians, one for each kind of neighbour: the same spin, the
-opposite spin, and each element. Scalars are (N, channels), vectors (3, N, channels).
+opposite spin, and each element. Scalars are (channels, N), vectors (3, channels, N).
 """
 
 from typing import NamedTuple
@@ -11,50 +11,51 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.hamiltonian.periodic import Pairs
+from qmcmd.compiler import stored
+from qmcmd.hamiltonian.periodic import PairsByTarget, leading_sum
 from qmcmd.types import AnyArray, Array
-from qmcmd.wavefunction.radial import gaussians, with_derivatives
+from qmcmd.wavefunction.jet import mix
+from qmcmd.wavefunction.radial import gaussian_derivatives, gaussians
 
 
 class Neighbours(NamedTuple):
     """One set of sources (the electrons, or one element's nuclei) and its radial functions."""
 
-    pairs: Pairs
+    pairs: PairsByTarget
     exponents: AnyArray  # (B,)
     reach: Array | None
     scalar_weights: Array  # (kinds x B, channels)
     vector_weights: Array  # (kinds x B, channels)
-    up: int | None = None  # the number of up spins, where the sources are the electrons
+    same_spin: np.ndarray | None = None  # (N, 1, N), where the sources are the electrons
 
 
 class Derivatives(NamedTuple):
-    """Sums over sources with their derivatives in the pair vectors."""
+    """A feature of each electron i, with its derivatives in the pair vectors x_ij."""
 
-    value: Array  # (..., N, channels)
-    slopes: Array  # (3, S, ..., N, channels): for each source, d/dx_ij
-    laplacian: Array  # (..., N, channels)
+    value: Array  # (..., N)
+    slopes: Array  # (..., N, 3, S): d/dx_ij; fixed sources are summed, so that S = 1
+    laplacian: Array  # (..., N)
 
 
-def _pool(neighbours: Neighbours, moments: Array, basis: Array) -> Array:
-    """sum_j moments (C, K, j, i) x basis (K, j, i, B), as (C, i, kinds x B)."""
+def _by_kind(neighbours: Neighbours, basis: Array) -> Array:
+    """(B, N, K, S) -> (kinds x B, N, K, S), zero for the sources of another kind."""
+    if neighbours.same_spin is None:
+        return stored(basis)
+    same = neighbours.same_spin
+    kinds = np.stack([same, ~same])[:, None].astype(basis.dtype)
+    return stored(stored(kinds * stored(basis)).reshape(-1, *basis.shape[1:]))
 
-    def over(sources: slice) -> Array:
-        return jnp.einsum("cksi,ksib->cib", moments[:, :, sources], basis[:, sources])
 
-    if neighbours.up is None:
-        return over(slice(None))
-    from_up, from_down = over(slice(neighbours.up)), over(slice(neighbours.up, None))
-    is_up = np.arange(moments.shape[-1])[:, None] < neighbours.up
-    same, opposite = jnp.where(is_up, from_up, from_down), jnp.where(is_up, from_down, from_up)
-    return jnp.concatenate([same, opposite], axis=-1)
+def _pool(weights: Array, basis: Array, moments: Array | None = None) -> Array:
+    """sum_j moments (..., N, K, S) x F, as (..., channels, N). The mix comes after the sum."""
+    terms = basis if moments is None else moments[..., None, :, :, :] * basis
+    return stored(jnp.einsum("bc,...bi->...ci", weights, stored(terms.sum((-2, -1)))))
 
 
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
-    """Pools the Gaussians first, so that no matrix product runs per pair."""
-    vectors, squares = neighbours.pairs
-    basis = gaussians(squares, neighbours.exponents, neighbours.reach)
-    pooled = _pool(neighbours, jnp.concatenate([jnp.ones_like(vectors[:1]), vectors]), basis)
-    return pooled[0] @ neighbours.scalar_weights, pooled[1:] @ neighbours.vector_weights
+    x, squares = neighbours.pairs
+    basis = _by_kind(neighbours, gaussians(squares, neighbours.exponents, neighbours.reach))
+    return _pool(neighbours.scalar_weights, basis), _pool(neighbours.vector_weights, basis, x)
 
 
 def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivatives]:
@@ -62,32 +63,32 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivative
 
     d(F x_b)/dx_a = F delta_ab + 2 F' x_a x_b,  lap(F x) = (10 F' + 4 t F'') x.
     """
-    vectors, squares = neighbours.pairs
-    value, slope, curvature = with_derivatives(
-        lambda t: gaussians(t, neighbours.exponents, neighbours.reach), squares
+    x, squares = neighbours.pairs
+    value, slope, curvature = gaussian_derivatives(squares, neighbours.exponents, neighbours.reach)
+    value, slope, bend = (
+        _by_kind(neighbours, part) for part in (value, slope, 6 * slope + 4 * squares * curvature)
     )
-    bend = 6 * slope + 4 * squares[..., None] * curvature
+    for_scalars, for_vectors = neighbours.scalar_weights, neighbours.vector_weights
+    identity = np.eye(3, dtype=x.dtype)
+    if neighbours.same_spin is None:
+        scalar_slopes = jnp.moveaxis(_pool(for_scalars, slope, 2 * x), 0, -1)[..., None]
+        stretch = _pool(for_vectors, slope, 2 * x[:, None] * x)
+        stretch += identity[:, :, None, None] * _pool(for_vectors, value)
+        vector_slopes = jnp.moveaxis(stretch, 0, -1)[..., None]
+    else:
 
-    def mixed(basis: Array, weights: Array) -> Array:
-        if neighbours.up is None:
-            return basis @ weights
-        is_up = np.arange(squares.shape[-1]) < neighbours.up
-        same, opposite = jnp.split(weights, 2)
-        return jnp.where((is_up[:, None] == is_up)[..., None], basis @ same, basis @ opposite)
+        def over_images(terms: Array) -> Array:
+            return leading_sum(jnp.moveaxis(terms, -2, 0))
 
-    x, weights = vectors[..., None], neighbours.scalar_weights
-    scalars, displacements = features(neighbours)
-    scalar_slopes = jnp.sum(2 * x * mixed(slope, weights), axis=1)
-    scalar_laplacian = _pool(neighbours, jnp.ones_like(vectors[:1]), bend)[0] @ weights
-
-    weights = neighbours.vector_weights
-    identity = np.eye(3, dtype=x.dtype).reshape(3, 1, 1, 3, 1, 1)
-    outer = x[:, :, :, None] * jnp.moveaxis(x, 0, 2)
-    slopes = (
-        identity * mixed(value, weights)[:, :, None] + 2 * outer * mixed(slope, weights)[:, :, None]
-    )
-    laplacian = _pool(neighbours, vectors, bend + 4 * slope) @ weights
+        along = 2 * x.swapaxes(0, 1)
+        scalar_slopes = over_images(mix(for_scalars, slope)[:, :, None] * along)
+        vector_slopes = over_images(
+            identity.reshape(3, 1, 1, 3, 1, 1) * mix(for_vectors, value)[:, :, None]
+            + mix(for_vectors, slope)[:, :, None] * (x[:, None, :, None] * along)
+        )
     return (
-        Derivatives(scalars, scalar_slopes, scalar_laplacian),
-        Derivatives(displacements, slopes.sum(1), laplacian),
+        Derivatives(_pool(for_scalars, value), scalar_slopes, _pool(for_scalars, bend)),
+        Derivatives(
+            _pool(for_vectors, value, x), vector_slopes, _pool(for_vectors, bend + 4 * slope, x)
+        ),
     )

@@ -13,7 +13,7 @@ def test_one_determinant_may_be_exactly_zero(count):
     coefficients = np.eye(4, dtype="float32")[columns].swapaxes(1, 2)
     block = Block(slice(count), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
     where = np.eye(3, count, 1, dtype="float32")
-    identity = np.eye(3 * count, dtype="float32").reshape(-1, 3, count)
+    identity = np.eye(3 * count, dtype="float32").reshape(3, count, -1)
     gradient, laplacian = log_sum_derivatives(
         [block], np.float32([1, 0.5]), Jet(where, identity, 0 * where)
     )

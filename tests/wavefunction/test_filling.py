@@ -3,9 +3,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from qmcmd.wavefunction.filling import choose_filling, is_stale, occupy
+from qmcmd.wavefunction import filling
+from qmcmd.wavefunction.filling import choose_filling, is_stale
 
 OPEN_SHELL = np.array([-9.0, -5, 0, 0, 0, 0.3, *np.linspace(6, 40, 54)])
+
+
+def occupy(matrix, reference, softest):
+    return filling.occupy(lambda columns: matrix @ columns, reference, softest)
 
 
 def hermitian(random, size):

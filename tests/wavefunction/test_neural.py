@@ -15,6 +15,7 @@ SYSTEMS = {
     "twisted cell with a core": System(
         [3, 1], FOUR_SITES[::2], TRICLINIC, (3, 1), (0.25, -0.1, 0.4)
     ),
+    "thin cell": System([1] * 3, FOUR_SITES[:3], TRICLINIC * [[0.5], [1], [2]]),
     "molecule": System([3, 1], FOUR_SITES[::2]),
     "one spin": System([1, 1], FOUR_SITES[:2], spins=(2, 0)),
 }
