@@ -1,10 +1,13 @@
 """Kernels on one thread. A sample is one move of all electrons, and what is measured after it."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
+from unittest import mock
 
 import folx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from timing import hydrogen, in_turns, milliseconds
 
@@ -21,6 +24,25 @@ from qmcmd.statistics.estimate import Estimate
 WALKERS = {2: 256, 3: 32, 4: 8}
 
 
+@contextlib.contextmanager
+def _in_plain_operations() -> Iterator[None]:
+    """folx has fast rules for JAX's own functions, and would take full Hessians of ours."""
+    plain = {
+        "jax.lax.optimization_barrier": lambda x: x,
+        "qmcmd.compiler.with_layout_constraint": lambda x, _: x,
+        "qmcmd.hamiltonian.periodic.cos_sin": lambda x: (
+            jnp.cos(2 * np.pi * x),
+            jnp.sin(2 * np.pi * x),
+        ),
+        "qmcmd.wavefunction.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
+        "qmcmd.wavefunction.determinants.log_determinant": lambda x: jnp.linalg.slogdet(x)[::-1],
+    }
+    with contextlib.ExitStack() as stack:
+        for name, function in plain.items():
+            stack.enter_context(mock.patch(name, function))
+        yield
+
+
 class Case:
     def __init__(self, repeats: int) -> None:
         self.walkers, self.atoms = WALKERS[repeats], 2 * repeats**3
@@ -28,7 +50,8 @@ class Case:
         engine = Engine(settings)
         engine.optimize(system)
         ensemble, options = engine.ensemble, (settings, Ranks(), np.random.default_rng(0))
-        self.chain, _ = open_chain(ensemble, 0, *options)
+        self.ensemble, self.settings = ensemble, settings
+        self.chain, self.response = open_chain(ensemble, 0, *options)
         self.chain.equilibrate(Ranks())
         ensemble.walkers[0], ensemble.step = self.chain.electrons, self.chain.step
         self.coulomb = ensemble.coulomb(settings)
@@ -44,6 +67,14 @@ class Case:
     def full_sample(self) -> None:
         self._recorder.add(next(self._sweeps))
 
+    def kinetic_operations(self) -> float:
+        """Floating-point operations of one walker's kinetic energy, by XLA's count."""
+        chain = self.chain
+        lowered = jax.jit(chain.trial.derivatives).lower(
+            chain.state, chain.electrons[0], chain.geometry
+        )
+        return lowered.cost_analysis()["flops"]
+
     def kinetic(self, structured: bool = True, options: dict | None = CPU_OPTIONS):
         """The compiled kinetic energy of all walkers, and a call of it."""
         model = self.chain.trial
@@ -51,7 +82,8 @@ class Case:
         def one(state, geometry, x):
             if structured:
                 return kinetic_energy(*model.derivatives(state, x, geometry))
-            found = folx.forward_laplacian(lambda y: model.log_psi(state, y, geometry))(x)
+            with _in_plain_operations():
+                found = folx.forward_laplacian(lambda y: model.log_psi(state, y, geometry))(x)
             return kinetic_energy(found.jacobian.dense_array, found.laplacian)
 
         def batch(state, geometry, electrons):
@@ -98,3 +130,13 @@ def sizes() -> Iterator[str]:
     logs = np.log(seconds / [[each.walkers] for each in cases])
     powers = np.diff(logs, axis=0) / np.diff(np.log([[each.atoms] for each in cases]), axis=0)
     yield "powers of N: " + " and ".join(str(Estimate.of(power)) for power in powers)
+
+
+def matrix_product_share() -> Iterator[str]:
+    large, matrix = case(4), np.random.default_rng(0).random((2048, 2048), "float32")
+    kernel, product = in_turns(large.kinetic(), lambda: matrix @ matrix)
+    ours, peak = large.kinetic_operations() * large.walkers / kernel, 2 * 2048**3 / product
+    yield (
+        f"128 atoms: kinetic energy {Estimate.of(ours / 1e9)} GFlop/s, float32 matrix product "
+        f"{Estimate.of(peak / 1e9)} GFlop/s, share {Estimate.of(ours / peak)}"
+    )

@@ -10,16 +10,21 @@ import sys
 os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
 import kernels
+import other_codes
 import processes
+import scaling
 
 BENCHMARKS = {
     "forces": kernels.forces_against_energy,
     "laplacian": kernels.structured_against_folx,
     "compiler": kernels.compiler_options,
     "sizes": kernels.sizes,
+    "share": kernels.matrix_product_share,
+    "scaling": scaling.model,
     "ranks": processes.two_ranks,
     "memory": processes.memory,
-    "pyqmc": processes.against_pyqmc,
+    "pyqmc": other_codes.against_pyqmc,
+    "deepqmc": other_codes.against_deepqmc,
 }
 
 if __name__ == "__main__":

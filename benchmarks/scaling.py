@@ -1,0 +1,58 @@
+"""A model of one MD step of 128 atoms on many GPUs. No GPU is involved in measuring its inputs.
+
+    time(R) = replicated + shared / (SPEEDUP R) + 2 bytes / BANDWIDTH + 2 messages LATENCY log2 R
+
+The samples are shared among the R ranks. Every rank repeats the bands and the natural-gradient
+solve, which the model leaves at one core's speed.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from kernels import case
+from timing import in_turns
+
+from qmcmd.optimization.gradient import sample_batch
+from qmcmd.optimization.natural_gradient import natural_gradient
+from qmcmd.parallel import Ranks
+from qmcmd.statistics.estimate import Estimate
+from qmcmd.wavefunction import bands
+
+SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
+WALKERS, WARM_STEPS = 16_384, 10
+MESSAGES = 500  # a generous count of the small reductions in an MD step
+
+
+def model() -> Iterator[str]:
+    large = case(4)
+    chain, ensemble = large.chain, large.ensemble
+    count, coordinates = len(ensemble.parameters), chain.geometry.nuclei.size
+    optimizer = natural_gradient(large.settings.optimization, large.atoms)
+    state = optimizer.init(ensemble.parameters)
+    problem = ensemble.model, ensemble.parameters, chain.geometry, ensemble.references[0]
+    parts = {
+        "sample with forces": large.full_sample,
+        "sample of the gradient": lambda: (
+            chain.move(),
+            sample_batch(chain, large.coulomb, large.response, Ranks()),
+        ),
+        "bands": lambda: bands.prepare(*problem),
+        "solve": lambda: optimizer.update(np.ones(count), state, curvature=state.average, rate=0.1),
+        "response to the nuclei": lambda: bands.geometry_response(*problem, 0.05),
+    }
+    seconds = in_turns(*parts.values(), rounds=2)
+    seconds[:2] /= large.walkers
+    for name, times in zip(parts, seconds, strict=True):
+        yield f"measured: {name} {Estimate.of(times)} s"
+    size = WARM_STEPS * 4 * count**2 + 8 * coordinates**2  # curvatures, and the forces' covariance
+    yield f"measured: {count} parameters, so {size / 1e6:.0f} MB are summed in an MD step"
+
+    sample, gradient, prepare, solve, response = seconds.mean(1)
+    replicated = WARM_STEPS * (prepare + solve) + response
+    for samples in (10**6, 10**8):
+        shared = (samples * sample + WARM_STEPS * WALKERS * gradient) / SPEEDUP
+        for ranks in (16, 256):
+            network = 2 * size / BANDWIDTH + 2 * MESSAGES * LATENCY * np.log2(ranks)
+            step = replicated + shared / ranks + network
+            efficiency = (replicated + shared) / ranks / step
+            yield f"model: {samples:.0e} samples, {ranks} GPUs: {step:.0f} s, {efficiency:.0%}"
