@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q
 DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
 DEPLOY_TESTS := tests
 
-.PHONY: install demo test test-faults lint validate benchmark test-deploy pins
+.PHONY: install demo test test-flows test-faults lint validate benchmark test-deploy pins
 
 install: $(READY)
 
@@ -20,6 +20,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(PYTEST) -n 2 --dist loadgroup
+
+test-flows: $(READY)
+	$(PYTEST) -m flows
 
 test-faults: $(READY)
 	$(PYTEST) -m faults

@@ -15,6 +15,8 @@ from systems import FOUR_SITES, TRICLINIC
 
 from qmcmd import QMCCalculator
 
+pytestmark = pytest.mark.xdist_group("engine")  # one process compiles the kernels for all
+
 
 @pytest.fixture
 def calculator(tmp_path):

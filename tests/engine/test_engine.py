@@ -20,6 +20,7 @@ from qmcmd.wavefunction import bands
 SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)
 H2 = System([1, 1], SITES)
+pytestmark = pytest.mark.xdist_group("engine")  # one process compiles the kernels for all
 
 
 def engine(folder=None, report=lambda event: None, **options):

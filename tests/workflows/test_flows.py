@@ -14,8 +14,6 @@ from systems import FOUR_SITES, TRICLINIC
 
 from qmcmd.io import checkpoint
 
-pytestmark = pytest.mark.xdist_group("prefect")  # one server serves them all
-
 
 def write_crystal(folder):
     atoms = Atoms("H2", FOUR_SITES[:2] * units.Bohr, cell=TRICLINIC * units.Bohr, pbc=True)
@@ -78,6 +76,7 @@ def test_a_dead_rank_is_retried_and_the_trajectory_is_the_same(tmp_path, prefect
     )
 
 
+@pytest.mark.flows
 def test_relax_finds_the_bond(tmp_path, prefect_api):
     options = "--force-error", 0.15, "--optimization-steps", 60, "--output", tmp_path / "out"
     record = qmcmd_json("relax", *write_inputs(tmp_path, bond=0.95), *options, env=prefect_api)
@@ -88,6 +87,7 @@ def test_relax_finds_the_bond(tmp_path, prefect_api):
     assert first["samples"] < last["samples"]
 
 
+@pytest.mark.flows
 def test_eos_and_analyze(tmp_path, prefect_api):
     output = tmp_path / "out"
     options = "--scales", 0.96, 1, 1.04, "--samples", 16_384, "--optimization-steps", 40
@@ -106,6 +106,7 @@ def test_eos_and_analyze(tmp_path, prefect_api):
     assert len(list((output / "analysis").glob("*.png"))) == 5
 
 
+@pytest.mark.flows
 def test_label_records_a_bad_frame_and_goes_on_with_the_embedded_server(tmp_path):
     structure, *config = write_inputs(tmp_path)
     structure.write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in (0.7, 0, 0.72)))
