@@ -111,11 +111,14 @@ def test_the_same_crystal_written_another_way():
 
 @pytest.mark.validation
 def test_a_needle_of_a_cell_and_the_same_lattice_sheared():
+    """With a preset: a few steps on 64 walkers can leave a stray lobe of Psi in the vacuum."""
     cell = np.diag([3.0, 3, 60])
     sites = [[0, 0, 0], [0.2, 0.1, 1.4]]
-    options = {"optimization_steps": 30, "samples": 8192}
     first, second = (
-        evaluate(System([1, 1], sites, basis @ cell), seed=seed, **options)
+        evaluate(
+            System([1, 1], sites, basis @ cell),
+            Engine(resolve(options={"preset": "quick", "seed": seed})),
+        )
         for seed, basis in enumerate([np.eye(3), [[1, 0, 0], [3, 1, 1], [0, 0, 1]]])
     )
     print(f"3 x 3 x 60 bohr: {first.energy} and {second.energy}")
