@@ -14,15 +14,16 @@ side = (4 * np.pi / 3 * 16) ** (1 / 3) * 1.31
 corners = np.array(list(itertools.product(range(2), repeat=3)))
 positions = np.vstack([corners, corners + 0.5]) * side / 2
 with contextlib.redirect_stdout(sys.stderr):
-    cell = gto.M(
+    cell = gto.Cell(
         atom=[("H", position) for position in positions],
         a=side * np.eye(3),
         unit="bohr",
         basis="cc-pvdz",
         exp_to_discard=0.3,
+        ke_cutoff=60,
         verbose=0,
-    )
-    orbitals = dft.KRKS(cell, cell.make_kpts([1, 1, 1])).density_fit()
+    ).build()
+    orbitals = dft.KRKS(cell, cell.make_kpts([1, 1, 1]))
     orbitals.max_cycle = 3  # the cost of a sample does not depend on the orbitals' quality
     orbitals.kernel()
     wave_function, _ = pyq.generate_wf(cell, orbitals)
