@@ -12,8 +12,8 @@ from jax.experimental.layout import Layout, with_layout_constraint
 
 from qmcmd.types import PyTree
 
-# On these kernels XLA's older loop emitter with library matrix products is several times faster
-# than its defaults, and compiles sooner. `benchmarks/` measures the ratio.
+# The kernels are laid out for XLA's older loop emitter and its library matrix products.
+# `benchmarks/` compares these options with the defaults.
 CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,

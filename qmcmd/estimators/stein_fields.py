@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.compiler import stored
 from qmcmd.hamiltonian.cell import VOIGT
 from qmcmd.hamiltonian.coulomb import Potential
 from qmcmd.hamiltonian.periodic import Pairs, dot, pairs
@@ -52,9 +53,10 @@ def _radial(pairs: Pairs, reach: Array | None, count: int = RADIAL_FUNCTIONS) ->
             terms.append((4 * t - 2) * terms[-1] - terms[-2])
         return jnp.stack(terms[:count]) * (1 - t) ** (0 if reach is None else 2)
 
-    r = jnp.sqrt(pairs.squares)
-    value, slope = jax.jvp(family, (r,), (jnp.ones_like(r),))
-    return Radial(value, slope, value / r, pairs.vectors / r)
+    r = stored(jnp.sqrt(pairs.squares))
+    value, slope = stored(jax.jvp(family, (r,), (jnp.ones_like(r),)))
+    inverse = stored(1 / r)
+    return Radial(value, slope, value * inverse, stored(pairs.vectors * inverse))
 
 
 def _bonds(geometry: Geometry, numbers: tuple[int, ...]) -> Array:
@@ -69,13 +71,14 @@ def _force_terms(radial: Radial, q: Array, b: Array) -> Array:
     a, slope, over_r, u = radial
 
     def pooled(functions: Array, vectors: Array) -> Array:
-        return jnp.einsum("nkmi,akmi->man", functions, jnp.broadcast_to(vectors, u.shape))
+        terms = stored(vectors)[:, None] * stored(functions)
+        return stored(terms.sum((2, 4))).transpose(2, 0, 1)
 
-    outward = slope + 2 * over_r + 2 * a * dot(u, q)
+    outward = slope + 2 * over_r + 2 * a * stored(dot(u, q))
     terms = [pooled(slope, u) + 2 * pooled(a, q), pooled(outward, u)]
 
     a, slope, over_r, outward = (part[:ALONG_BONDS] for part in (a, slope, over_r, outward))
-    height = dot(u, b)
+    height = stored(dot(u, b))
     tilted = pooled(slope - over_r, u * height) + pooled(over_r, b) + 2 * pooled(a, q * height)
     return jnp.concatenate([*terms, pooled(outward, b), tilted], axis=-1)
 
@@ -83,7 +86,7 @@ def _force_terms(radial: Radial, q: Array, b: Array) -> Array:
 def _strain_terms(radial: Radial, q: Array, kinds: np.ndarray) -> tuple[Array, Array]:
     """Pressure (1, kinds x n) and shear (6, kinds x 2 n) terms; `kinds` are masks (kinds, S, N)."""
     a, slope, over_r, u = radial
-    radial_drift = dot(u, q)
+    radial_drift = stored(dot(u, q))
 
     def traceless(first: Array, second: Array, trace: Array) -> list[Array]:
         return [
@@ -92,8 +95,9 @@ def _strain_terms(radial: Radial, q: Array, kinds: np.ndarray) -> tuple[Array, A
         ]
 
     def pooled(functions: Array, factors: list[Array]) -> Array:
-        masked = jnp.stack(factors)[:, None] * kinds[:, None]
-        return jnp.einsum("nksi,ctksi->ctn", functions, masked).reshape(len(factors), -1)
+        masked = stored(stored(jnp.stack(factors))[:, None] * kinds[:, None].astype(a.dtype))
+        rows, columns = (part.reshape(-1, a[0].size) for part in (masked, stored(functions)))
+        return (rows @ columns.T).reshape(len(factors), -1)
 
     shape = traceless(u, u, dot(u, u))
     outward = pooled(slope + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
@@ -108,7 +112,7 @@ def controls(
     to_nuclei, between, reach, q = with_precision(
         (potential.nucleus_pairs, potential.electron_pairs, potential.reach, drift), "float32"
     )
-    q = q.T[:, None, None]
+    to_nuclei, between, q = stored((to_nuclei, between, q.T[:, None, None]))
     around_nuclei = _radial(to_nuclei, reach)
     bonds = _bonds(geometry, numbers).astype(q.dtype)
     forces = _force_terms(around_nuclei, q, bonds).reshape(3 * len(numbers), -1)
