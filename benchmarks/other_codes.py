@@ -80,7 +80,7 @@ def _deepqmc_on_h2(folder: Path, deepqmc: Path) -> tuple[float, float, Estimate]
     training = "ansatz=default", "hamil/mol=H2", *molecule, f"task.steps={TRAINING_STEPS}"
     sampling = (
         "task=evaluate_forces",
-        f"task.restdir={folder / 'trained'}",
+        f"task.restdir={folder / 'trained' / 'training'}",
         f"+task.steps={SAMPLING_STEPS}",
         "task.observable_monitors="
         "[{_target_:deepqmc.observable.ACZVZBQForceMonitor,save_samples:true,period:1}]",
