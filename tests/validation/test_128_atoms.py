@@ -1,4 +1,4 @@
-"""The paper's system, with the shipped model as it is. It takes about an hour on two cores."""
+"""The paper's system, with the shipped model as it is. It takes 45 minutes on two cores."""
 
 from pathlib import Path
 
@@ -18,7 +18,8 @@ SETTINGS = "--config", EXAMPLES / "h128.toml"
 def damped(tmp_path_factory, prefect_api):
     folder = tmp_path_factory.mktemp("h128") / "md"
     start = EXAMPLES / "h128_displaced.xyz"
-    return folder, qmcmd_json("md", start, *SETTINGS, "--output", folder, env=prefect_api)
+    options = *SETTINGS, "--output", folder
+    return folder, qmcmd_json("md", start, *options, env=prefect_api, timeout=4 * 3600)
 
 
 def mean_square_force(frame):
