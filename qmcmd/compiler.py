@@ -18,6 +18,8 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # LLVM's higher levels take up to twice as long to compile, and the kernels run no faster.
+    "xla_backend_optimization_level": 1,
     # The first pass would drop what `stored` asks for, and the second splits sums into slow steps.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
 }
