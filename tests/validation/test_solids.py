@@ -55,8 +55,15 @@ def test_sixteen_atoms(tmp_path):
     assert record["pressure"] == pytest.approx(337, rel=0.03)
 
 
-def test_fifty_four_atoms_with_the_shipped_model_as_it_is(tmp_path):
-    options = "--preset", "quick", "--optimization-steps", 0
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("--preset", "quick", "--optimization-steps", 0),
+        ("--optimization-steps", 100, "--samples", 16_384),
+    ],
+    ids=["as_it_is", "optimised"],
+)
+def test_fifty_four_atoms_from_the_shipped_model(tmp_path, options):
     record = run("forces", bcc(3, 1.31), tmp_path, *options)
     energy, variance = (
         estimate(record, "energy", 1 / 54 / Hartree),
