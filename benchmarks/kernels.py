@@ -51,7 +51,8 @@ class Case:
         engine.optimize(system)
         ensemble, options = engine.ensemble, (settings, Ranks(), np.random.default_rng(0))
         self.ensemble, self.settings = ensemble, settings
-        self.chain, self.response = open_chain(ensemble, 0, *options)
+        self.bands = ensemble.bands(0)
+        self.chain = open_chain(ensemble, 0, self.bands, settings, options[-1])
         self.chain.equilibrate(Ranks())
         ensemble.walkers[0], ensemble.step = self.chain.electrons, self.chain.step
         self.coulomb = ensemble.coulomb(settings)
@@ -61,7 +62,8 @@ class Case:
     def energy_sample(self) -> jax.Array:
         chain = self.chain
         chain.move()
-        arguments = chain.state, chain.geometry, chain.electrons
+        filling = tuple(pair[:, 0] for pair in chain.point.filling)
+        arguments = chain.state._replace(filling=filling), chain.geometry, chain.electrons
         return local_energies(chain.trial, self.coulomb, *arguments)
 
     def full_sample(self) -> None:
@@ -81,7 +83,7 @@ class Case:
 
         def one(state, geometry, x):
             if structured:
-                return kinetic_energy(*model.derivatives(state, x, geometry))
+                return kinetic_energy(*model.derivatives(state, x, geometry)[:2])
             with _in_plain_operations():
                 found = folx.forward_laplacian(lambda y: model.log_psi(state, y, geometry))(x)
             return kinetic_energy(found.jacobian.dense_array, found.laplacian)

@@ -13,6 +13,7 @@ import kernels
 import other_codes
 import processes
 import scaling
+import storage
 
 BENCHMARKS = {
     "forces": kernels.forces_against_energy,
@@ -23,6 +24,7 @@ BENCHMARKS = {
     "scaling": scaling.model,
     "ranks": processes.two_ranks,
     "memory": processes.memory,
+    "storage": storage.late_against_early,
     "pyqmc": other_codes.against_pyqmc,
     "deepqmc": other_codes.against_deepqmc,
 }

@@ -14,9 +14,9 @@ from timing import in_turns
 
 from qmcmd.optimization.gradient import sample_batch
 from qmcmd.optimization.natural_gradient import natural_gradient
+from qmcmd.optimization.scatter import walker_signs
 from qmcmd.parallel import Ranks
 from qmcmd.statistics.estimate import Estimate
-from qmcmd.wavefunction import bands
 
 SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
 WALKERS, WARM_STEPS = 16_384, 10
@@ -29,16 +29,16 @@ def model() -> Iterator[str]:
     count, coordinates = len(ensemble.parameters), chain.geometry.nuclei.size
     optimizer = natural_gradient(large.settings.optimization, large.atoms)
     state = optimizer.init(ensemble.parameters)
-    problem = ensemble.model, ensemble.parameters, chain.geometry, ensemble.references[0]
+    response, signs = large.bands.parameter_response, walker_signs(large.walkers, chain.random)
     parts = {
         "sample with forces": large.full_sample,
         "sample of the gradient": lambda: (
             chain.move(),
-            sample_batch(chain, large.coulomb, large.response, Ranks()),
+            sample_batch(chain, large.coulomb, response, Ranks(), signs),
         ),
-        "bands": lambda: bands.prepare(*problem),
+        "bands": lambda: ensemble.bands(0).parameter_response,
         "solve": lambda: optimizer.update(np.ones(count), state, curvature=state.average, rate=0.1),
-        "response to the nuclei": lambda: bands.geometry_response(*problem, 0.05),
+        "response to the nuclei": large.bands.geometry_response,
     }
     seconds = in_turns(*parts.values(), rounds=2)
     seconds[:2] /= large.walkers
@@ -47,8 +47,8 @@ def model() -> Iterator[str]:
     size = WARM_STEPS * 4 * count**2 + 8 * coordinates**2  # curvatures, and the forces' covariance
     yield f"measured: {count} parameters, so {size / 1e6:.0f} MB are summed in an MD step"
 
-    sample, gradient, prepare, solve, response = seconds.mean(1)
-    replicated = WARM_STEPS * (prepare + solve) + response
+    sample, gradient, prepare, solve, to_nuclei = seconds.mean(1)
+    replicated = WARM_STEPS * (prepare + solve) + to_nuclei
     for samples in (10**6, 10**8):
         shared = (samples * sample + WARM_STEPS * WALKERS * gradient) / SPEEDUP
         for ranks in (16, 256):

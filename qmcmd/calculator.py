@@ -14,6 +14,7 @@ from ase.calculators.calculator import (
     PropertyNotImplementedError,
     all_changes,
 )
+from ase.units import GPa
 
 from qmcmd.atoms import summary, to_system
 from qmcmd.config import Settings, merge, resolve
@@ -24,7 +25,8 @@ from qmcmd.parallel import Ranks
 from qmcmd.run import Run
 
 # Changing these leaves the trained wave function valid.
-PER_CALCULATION = {"force_error", "charge", "spin", "twist"}
+PER_CALCULATION = {"force_error", "stress_error", "charge", "spin", "twist"}
+SAME_GEOMETRY = 1e-8  # Å; ranks on unlike processors may round differently
 
 
 class CalculatorInputError(InputError, ase_calculator.InputError):
@@ -66,7 +68,7 @@ class QMCCalculator(Calculator):
         self._run: Run | None = None
         self._options: dict[str, Any] = {}
         launched = launched_ranks()
-        self._world = MPIRanks(launched) if launched > 1 else None
+        self.world = MPIRanks(launched) if launched > 1 else None
         super().__init__(directory=str(directory or "."), **settings)
 
     def set(self, **settings: Any) -> dict[str, Any]:
@@ -82,10 +84,14 @@ class QMCCalculator(Calculator):
         self._options = options
         self.parameters.clear()
         self.parameters.update(options)
-        precise_enough = np.max(self.errors.get("forces", 0)) <= (
-            self._settings.force_error or np.inf
+        precise_enough = all(
+            np.max(self.errors.get(name, 0)) <= (error or np.inf) * unit
+            for name, error, unit in (
+                ("forces", self._settings.force_error, 1),
+                ("stress", self._settings.stress_error, GPa),
+            )
         )
-        if changed and not (changed.keys() == {"force_error"} and precise_enough):
+        if changed and not (changed.keys() <= {"force_error", "stress_error"} and precise_enough):
             self.reset()
         if self._run is not None and changed.keys() <= PER_CALCULATION:
             self._run.settings = self._settings
@@ -96,13 +102,13 @@ class QMCCalculator(Calculator):
     def _resolved(self, options: dict[str, Any]) -> Settings:
         try:
             settings = resolve(self._config, options)
-            if self._world is None:
+            if self.world is None:
                 return settings
-            if settings.ranks not in (1, self._world.size):
+            if settings.ranks not in (1, self.world.size):
                 raise InputError(
-                    f"ranks={settings.ranks}, but the script runs on {self._world.size}."
+                    f"ranks={settings.ranks}, but the script runs on {self.world.size}."
                 )
-            return settings.model_copy(update={"ranks": self._world.size})
+            return settings.model_copy(update={"ranks": self.world.size})
         except InputError as error:
             raise CalculatorInputError(str(error)) from None
 
@@ -131,6 +137,8 @@ class QMCCalculator(Calculator):
         self.reset()
         self.atoms = subject = subject.copy()
         try:
+            if self.world is not None:
+                subject = _common_atoms(subject, self.world)
             system = to_system(subject, self._settings)
             if self._run is None:
                 self._run = self._open(summary(subject, system))
@@ -153,7 +161,7 @@ class QMCCalculator(Calculator):
         self.force_covariance = frame.force_covariance
 
     def _open(self, greeting: str) -> Run:
-        ranks = self._world or (Ranks() if self._settings.ranks == 1 else None)
+        ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)
         if self._folder is not None and (ranks is None or ranks.rank == 0):
             self._folder.open("calculator", "any", self._settings, [])
         if ranks is not None:
@@ -171,3 +179,27 @@ class QMCCalculator(Calculator):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _common_atoms(atoms: Atoms, ranks: Ranks) -> Atoms:
+    """The first rank's geometry. Ranks pool their samples, so all must have been given it."""
+    mine = {
+        "elements": atoms.numbers,
+        "positions": atoms.positions,
+        "cells": atoms.cell.array * atoms.pbc[:, None],
+        "charges": atoms.get_initial_charges(),
+        "magnetic moments": atoms.get_initial_magnetic_moments(),
+    }
+    first, *others = ranks.gather(mine)
+    for rank, other in enumerate(others, 1):
+        for name, values in first.items():
+            same_shape = values.shape == other[name].shape
+            if not same_shape or np.any(np.abs(values - other[name]) > SAME_GEOMETRY):
+                raise InputError(
+                    f"The atoms differ between ranks: 0 and {rank} have different {name}. All "
+                    "ranks compute one geometry together, so give every random generator a seed."
+                )
+    common = atoms.copy()
+    common.positions = first["positions"]
+    common.cell[atoms.pbc] = first["cells"][atoms.pbc]
+    return common

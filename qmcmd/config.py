@@ -76,9 +76,11 @@ class Settings(Section):
     opposite_twist: bool = False
     """Put the down spins at minus the up spins' twist."""
     samples: int | None = Field(default=None, ge=1, le=10**12)
-    """Per force evaluation, over all ranks and twists. With `force_error`, the least taken."""
+    """Per force evaluation, over all ranks and twists. With a wanted error, the least taken."""
     force_error: float | None = Field(default=None, gt=0)
     """Sample until every force component has this error, in eV/Å."""
+    stress_error: float | None = Field(default=None, gt=0)
+    """Sample until every stress component has this error, in GPa."""
     optimization_steps: int | None = Field(default=None, ge=0, le=10**7)
     """At the first geometry. By default the stopping rule decides."""
     wavefunction: str | None = None

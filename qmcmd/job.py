@@ -22,6 +22,8 @@ from qmcmd.io.structures import read_structures
 from qmcmd.run import Run
 
 TAKE_ALL_FRAMES = "label", "train"
+# Unless they are set, these leave a default folder with the name that the first release gave it.
+NEWER = {"stress_error"}
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ def prepare(
     digest = _digest(frames)
     if output is None:
         # Named after the job, so that the same command resumes and another one does not collide.
-        mark = hashlib.sha256(json.dumps([digest, identity(settings)]).encode()).hexdigest()[:6]
+        named = {n: v for n, v in identity(settings).items() if v is not None or n not in NEWER}
+        mark = hashlib.sha256(json.dumps([digest, named]).encode()).hexdigest()[:6]
         output = Path("runs") / f"{Path(structure).stem}-{command}-{mark}"
     folder = RunFolder(Path(output))
     folder.check(command, digest, settings)

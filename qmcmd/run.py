@@ -37,7 +37,6 @@ class Run:
         self.report: Report = self._display if self._leads and not quiet else silent
         self.frames: list[Frame] = []
         self.engine: Any = None
-        self._history: dict[str, Any] = {}
         self.say(greeting)
         try:
             self.restart()
@@ -74,14 +73,20 @@ class Run:
             self.folder.rewrite_trajectory(self.frames)
 
     def optimize(self, atoms: Atoms) -> None:
-        self._history = self.engine.optimize(to_system(atoms, self.settings))
+        self.engine.optimize(to_system(atoms, self.settings))
 
-    def measure(self, atoms: Atoms, force_error: float | None = None) -> Frame:
-        """At the geometry just optimised. `force_error`, in eV/Å, overrides the setting."""
-        target = force_error or self.settings.force_error
-        return Frame.measured(
-            atoms, self.engine.measure(target and target / units.FORCE), self._history
+    def measure(
+        self, atoms: Atoms, force_error: float | None = None, stress_error: float | None = None
+    ) -> Frame:
+        """At the geometry just optimised. The errors, in eV/Å and GPa, override the settings."""
+        force, stress = (
+            force_error or self.settings.force_error,
+            stress_error or self.settings.stress_error,
         )
+        result = self.engine.measure(
+            force and force / units.FORCE, stress and stress / units.PRESSURE
+        )
+        return Frame.measured(atoms, result, self.engine.history())
 
     def store(self, frame: Frame) -> None:
         """Results first, then the checkpoint that counts them."""

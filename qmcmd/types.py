@@ -26,6 +26,17 @@ class State(NamedTuple):
 
     parameters: Any = None  # (P,)
     bands: Any = ()  # orbital coefficients, solved once per geometry, twist and parameters
+    filling: Any = ()  # a walker's mixture of fillings, for each spin; () is the lowest filling
+
+
+class Derivatives(NamedTuple):
+    """Of log Psi in the electrons' coordinates."""
+
+    gradient: Array  # (N, 3)
+    laplacian: Array
+    nodal_gradient: (
+        Array  # (N, 3): that of the lowest filling, whose nodes hold all of the mixture's
+    )
 
 
 class Trial(Protocol):
@@ -34,10 +45,12 @@ class Trial(Protocol):
     def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
         """log Psi for electrons (N, 3), up spins first; log |Psi| will do where Psi is real."""
 
-    def derivatives(
+    def log_amplitude(
         self, state: State, electrons: Array, geometry: Geometry
-    ) -> tuple[Array, Array]:
-        """The gradient (N, 3) and the Laplacian of log Psi in the electrons' coordinates."""
+    ) -> tuple[Array, PyTree]:
+        """Half the log of the sampled density, and what a filling is drawn from, if any is."""
+
+    def derivatives(self, state: State, electrons: Array, geometry: Geometry) -> Derivatives: ...
 
 
 def with_precision(tree: PyTree, precision: str) -> PyTree:

@@ -11,8 +11,8 @@ import numpy as np
 
 from qmcmd import System
 from qmcmd.compiler import CPU_OPTIONS
-from qmcmd.types import Geometry, State
-from qmcmd.wavefunction import bands
+from qmcmd.types import Geometry
+from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.build import build
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
@@ -67,14 +67,10 @@ def perturbed_model(system, precision="float64", noise=0.05):
     settings = WaveFunctionSettings(
         precision=precision, scalar_channels=3, vector_channels=2, width=5, plane_wave_cutoff=2
     )
-    model, parameters = build(system, settings, twists, seed=0)
+    model, parameters = build(system, settings, twists)
     parameters += noise * np.random.default_rng(1).standard_normal(parameters.shape)
     geometry = Geometry(system.positions, system.cell, twists[0])
-    references = bands.choose_references(model, parameters, geometry)
-    state = State(
-        jnp.asarray(parameters), bands.prepare(model, parameters, geometry, references)[0].bands
-    )
-    return model, state, geometry, references
+    return model, parameters, geometry, Bands(model, parameters, geometry)
 
 
 def assert_within(estimate, exact, bars=4, largest_error=np.inf):

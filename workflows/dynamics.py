@@ -37,7 +37,9 @@ def md(
             optimize(run, atoms)
             advance(run, dynamics, measure(run, atoms))
         if isinstance(dynamics, NoisyLangevin):
-            job.folder.note(summary={"noise_share": dynamics.noise_share})
+            job.folder.note(
+                summary={"noise_share": dynamics.noise_share, "advice": dynamics.advice}
+            )
             run.say(f"Force noise causes {dynamics.noise_share:.1%} of the friction.")
         return finish(run)
 
@@ -55,9 +57,13 @@ def advance(run: Run, dynamics: Integrator, frame: Frame) -> None:
 def _leave(run: Run, dynamics: Integrator, index: int) -> None:
     """Begin a step from stored data alone, so that a resumed run takes the same one."""
     run.frames[index].load_into(dynamics.atoms)
-    if isinstance(dynamics, NoisyLangevin):
-        dynamics.rng = np.random.default_rng([run.settings.seed, 1, index])
+    if not isinstance(dynamics, NoisyLangevin):
+        dynamics.begin_step()
+        return
+    dynamics.rng, advised = np.random.default_rng([run.settings.seed, 1, index]), dynamics.advice
     dynamics.begin_step()
+    if dynamics.advice and not advised:
+        run.say(f"Warning: {dynamics.advice}")
 
 
 def _integrator(atoms: Atoms, settings: Settings) -> Integrator:
@@ -67,7 +73,10 @@ def _integrator(atoms: Atoms, settings: Settings) -> Integrator:
         friction = 0.2 if temperature is None else 0.02
     if temperature is None:
         return DampedVerlet(atoms, timestep, friction / units.fs)
+    random = np.random.default_rng([settings.seed, 2])
     if not atoms.get_momenta().any():
-        normal = np.random.default_rng([settings.seed, 2]).standard_normal((len(atoms), 3))
+        normal = random.standard_normal((len(atoms), 3))
         atoms.set_momenta(normal * np.sqrt(units.kB * temperature * atoms.get_masses())[:, None])
-    return NoisyLangevin(atoms, timestep, temperature_K=temperature, friction=friction / units.fs)
+    return NoisyLangevin(
+        atoms, timestep, temperature_K=temperature, friction=friction / units.fs, rng=random
+    )

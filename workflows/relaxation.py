@@ -19,20 +19,24 @@ def relax(
     """The last frame is the result. Its precision is `force_error`, or that of the preset."""
     job = prepare("relax", structure, output, config, on_allocation(options))
     atoms, settings = job.atoms, job.settings
-    relaxation = NoisyRelaxation(atoms, pressure=settings.relax.pressure)
+    relaxation = NoisyRelaxation(
+        atoms, pressure=settings.relax.pressure, stress_error=settings.stress_error
+    )
+    relaxation.max_steps, relaxation.wanted_error = settings.relax.steps, ANY_ERROR
     with job.start() as run:
         for index in range(len(run.frames)):
             _leave(run, relaxation, index)
         while not relaxation.converged and len(run.frames) <= settings.relax.steps:
             optimize(run, atoms)
-            wanted = relaxation.wanted_error if run.frames else ANY_ERROR
-            advance(run, relaxation, measure(run, atoms, wanted))
+            advance(run, relaxation, measure(run, atoms, **relaxation.wanted_errors()))
         cell_errors = relaxation.cell_errors
+        advice = relaxation.advice if relaxation.converged else None
         job.folder.note(
             summary={
                 "converged": relaxation.converged,
                 "positions_error": relaxation.position_errors.tolist(),
                 "cell_error": None if cell_errors is None else cell_errors.tolist(),
+                "advice": advice,
             }
         )
         run.say(
@@ -40,6 +44,8 @@ def relax(
             if relaxation.converged
             else f"Warning: not converged in {settings.relax.steps} steps. Raise --steps to go on."
         )
+        if advice:
+            run.say(f"Warning: {advice}")
         return finish(run)
 
 
@@ -56,7 +62,6 @@ def _leave(run: Run, relaxation: NoisyRelaxation, index: int) -> None:
         share = frame.samples / (settings.samples or settings.sampling.samples)
         reachable = max(frame.errors["forces"].max() * np.sqrt(share), 1e-3)
         relaxation.force_error = settings.force_error or reachable
-        relaxation.wanted_error = ANY_ERROR
     frame.load_into(relaxation.atoms)
     relaxation.observe()
     relaxation.step()

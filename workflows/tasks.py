@@ -61,8 +61,8 @@ def optimize(run: Run, atoms: Atoms) -> None:
 
 
 @step_task("measure forces and pressure")
-def measure(run: Run, atoms: Atoms, force_error: float | None = None) -> Frame:
-    return run.measure(atoms, force_error)
+def measure(run: Run, atoms: Atoms, **errors: float) -> Frame:
+    return run.measure(atoms, **errors)
 
 
 def finish(run: Run) -> str:

@@ -49,6 +49,7 @@ PARAMETERS = [
     _option("twists", tuple[int, int, int], "NA NB NC"),
     _option("samples", int, "N"),
     _option("force_error", float, "EV_PER_A"),
+    _option("stress_error", float, "GPA"),
     _option("optimization_steps", int, "N"),
     _option("wavefunction", str, "RUN_DIR|hydrogen|scratch"),
     _option("format", str, "NAME"),

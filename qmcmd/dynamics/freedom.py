@@ -17,19 +17,25 @@ def constraint_projector(atoms: Atoms) -> np.ndarray:
     return columns.T
 
 
-def free_directions(atoms: Atoms, with_cell: bool) -> np.ndarray:
-    """Orthonormal columns for all allowed moves but rigid ones, along which noise would wander.
-
-    With the cell, nine rows for the strain follow those of the atoms.
-    """
-    free = scipy.linalg.orth(constraint_projector(atoms), rcond=1e-6)
+def rigid_moves(atoms: Atoms) -> np.ndarray:
+    """Orthonormal columns for the translations, and for a molecule's rotations."""
     rigid = [np.tile(axis, len(atoms)) for axis in np.eye(3)]
     if not atoms.pbc.any():
         centred = atoms.positions - atoms.positions.mean(0)
         rigid += [np.cross(axis, centred).ravel() for axis in np.eye(3)]
-    overlaps = free.T @ scipy.linalg.orth(np.transpose(rigid), rcond=1e-6)
-    rigidity, directions = np.linalg.eigh(overlaps @ overlaps.T)
-    free = free @ directions[:, rigidity < 1 - 1e-9]
+    return scipy.linalg.orth(np.transpose(rigid), rcond=1e-6)
+
+
+def free_directions(atoms: Atoms, with_cell: bool, with_rigid: bool) -> np.ndarray:
+    """Orthonormal columns for the allowed moves. Along rigid ones, noise would only wander.
+
+    With the cell, nine rows for the strain follow those of the atoms.
+    """
+    free = scipy.linalg.orth(constraint_projector(atoms), rcond=1e-6)
+    if not with_rigid:
+        overlaps = free.T @ rigid_moves(atoms)
+        rigidity, directions = np.linalg.eigh(overlaps @ overlaps.T)
+        free = free @ directions[:, rigidity < 1 - 1e-9]
     if not with_cell:
         return free
     return scipy.linalg.block_diag(free, scipy.linalg.orth(UNIT_STRAINS.reshape(6, 9).T))

@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.md.md import MolecularDynamics
 
 from qmcmd.errors import InputError
+from qmcmd.parallel import Ranks
 
 
 class Integrator(MolecularDynamics):
@@ -31,6 +32,9 @@ class Integrator(MolecularDynamics):
 
     def _drift(self, momenta: np.ndarray) -> None:
         """Move for one time step. Momenta lose what the constraints take from the move."""
+        # Ranks that share a calculator share one trajectory, whatever momenta each has drawn.
+        if (world := getattr(self.atoms.calc, "world", None)) and isinstance(world, Ranks):
+            momenta = world.broadcast(momenta)
         start = self.atoms.get_positions()
         self.atoms.set_positions(start + self.dt * momenta / self.masses)
         if self.atoms.constraints:

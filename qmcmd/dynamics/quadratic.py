@@ -1,53 +1,109 @@
 """A quadratic model of an energy surface, fitted to all the noisy forces seen on it.
 
-Differences of two noisy forces ruin BFGS. A weighted regression over the whole history gets better
-with each point instead, and says how well it knows the minimum.
+    f_t = g - H x_t + noise + A |x_t|^2 / sqrt(m)
+
+for m coordinates x, measured from near the minimum. Differences of two noisy forces ruin BFGS. A
+regression over the whole history gets better with each point instead, and says how well it knows
+H, and so the minimum. The last term only weighs distant points down; the evidence chooses its A.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 STIFFNESS = 20.0  # eV / Å^2: the prior of the Hessian's diagonal, and the spread of its elements
-SOFTEST = 1.0  # eV / Å^2: no mode is taken to be softer
-ANHARMONICITY = 300.0  # eV / Å^3, as in H2: a force d away is off the model by this times d^2
+SOFTEST = 0.05  # eV / Å^2: no mode is taken to be softer
+ANHARMONICITIES = 1000 / 3.0 ** np.arange(10)  # eV / Å^3; H2 has 300
+RESOLUTION = 0.15  # a curvature is known once its relative error is below this
 
 
 class Model(NamedTuple):
-    """At the last position."""
+    """In the basis of the Hessian's modes."""
 
-    forces: np.ndarray  # (n,): pooled over the history
-    compliance: np.ndarray  # (n, n): the inverse Hessian, on the free directions
-    pooled_variance: np.ndarray  # (n,) of those forces
+    modes: np.ndarray  # (m, m), as columns
+    curvatures: np.ndarray  # (m,), none below its own error
+    doubt: np.ndarray  # (m, m): the covariance of a row of H
+    forces: np.ndarray  # (m,): g
+    covariance: np.ndarray  # (m, m) of g
+    anharmonicity: float
 
-    def newton_step(self) -> np.ndarray:
-        return self.compliance @ self.forces
+    def step(self, shift: float = 0.0) -> np.ndarray:
+        """To the minimum. A `shift` of the curvatures shortens the soft modes' part first."""
+        return self.modes @ (self.forces / (self.curvatures + shift))
 
-    def uncertainty(self) -> np.ndarray:
-        """The root-mean-square distance (n,) of the last position from the minimum."""
-        return np.sqrt(self.compliance**2 @ self.pooled_variance + self.newton_step() ** 2)
+    @property
+    def unexplored(self) -> np.ndarray:
+        """Which modes the atoms have hardly moved along."""
+        return np.diag(self.doubt) > (STIFFNESS / 2) ** 2
+
+    def minimum_covariance(self) -> np.ndarray:
+        """(m, m). Modes never moved along are taken to be as soft as the others."""
+        # The root mean square of 1 / k, to second order in the error of k.
+        compliances = np.sqrt(self.curvatures**2 + 3 * np.diag(self.doubt)) / self.curvatures**2
+        explored = ~self.unexplored
+        if explored.any():
+            compliances[~explored] = np.sqrt(np.mean(compliances[explored] ** 2))
+        return (self.modes * compliances) @ self.covariance @ (self.modes * compliances).T
+
+    def unresolved(self) -> np.ndarray:
+        """Moves (m, n) whose restoring force is not yet known. Each should meet one of 1 eV/Å."""
+        relative, directions = np.linalg.eigh(self.doubt / np.outer(*[self.curvatures] * 2))
+        return self.modes / self.curvatures @ directions[:, relative > RESOLUTION**2]
 
 
-def fit(positions: np.ndarray, forces: np.ndarray, errors: np.ndarray, free: np.ndarray) -> Model:
-    """From a history (T, n), within the orthonormal directions `free` (n, m)."""
-    offsets = (positions - positions[-1]) @ free
-    bias = ANHARMONICITY * np.mean(offsets**2, axis=1) * np.sqrt(free.shape[1])
-    weights = 1 / (np.mean(errors**2, axis=1) + bias**2)
-    shares = weights / weights.sum()
-    centre, mean_force = shares @ offsets, shares @ forces @ free
-    x, f = offsets - centre, forces @ free - mean_force
+class _Regression(NamedTuple):
+    """Along the `axes` of the `spreads` s, H_ij has the variance (1 + delta_ij) / (s_i + s_j)."""
 
-    # The symmetric H that minimises sum_t w_t |f_t + H x_t|^2 + |H / STIFFNESS - 1|^2.
-    identity = np.eye(free.shape[1])
-    spread, cross = (x.T * weights) @ x + identity / STIFFNESS**2, (x.T * weights) @ f
-    hessian = scipy.linalg.solve_continuous_lyapunov(
-        spread, 2 * identity / STIFFNESS - cross - cross.T
-    )
-    curvatures, modes = np.linalg.eigh(hessian)
-    directions = free @ modes
+    hessian: np.ndarray
+    axes: np.ndarray
+    spreads: np.ndarray
+    log_evidence: float
+
+    def covariance(self, offset: np.ndarray) -> np.ndarray:
+        """Of H @ offset."""
+        x, variances = offset @ self.axes, 1 / (self.spreads + self.spreads[:, None])
+        return self.axes @ (np.diag(variances @ x**2) + np.outer(x, x) * variances) @ self.axes.T
+
+
+def fit(
+    offsets: np.ndarray, forces: np.ndarray, variances: np.ndarray, correlation: np.ndarray
+) -> Model:
+    """From positions and forces (T, m). Point t has a noise of `variances[t] * correlation`."""
+    reach = np.sum(offsets**2, axis=1) / np.sqrt(offsets.shape[1])
+    trials = [_regress(offsets, forces, variances + (a * reach) ** 2) for a in ANHARMONICITIES]
+    # Each step toward a harmonic surface must earn its place.
+    best = int(np.argmax([trial.log_evidence - index / 2 for index, trial in enumerate(trials)]))
+    found, bias = trials[best], ANHARMONICITIES[best] * reach
+
+    # Anharmonic forces share their sign, so they do not average out of g.
+    shares = 1 / (variances + len(bias) * bias**2)
+    shares /= shares.sum()
+    centre = shares @ offsets
+    covariance = shares**2 @ (variances + bias**2) * correlation + found.covariance(centre)
+    curvatures, modes = np.linalg.eigh(found.hessian)
+    doubt = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
     return Model(
-        free @ (mean_force + hessian @ centre),
-        (directions / np.maximum(np.abs(curvatures), SOFTEST)) @ directions.T,
-        shares**2 @ errors**2,
+        modes,
+        np.maximum(np.abs(curvatures), np.sqrt(np.diag(doubt)).clip(SOFTEST)),
+        doubt,
+        (shares @ forces + found.hessian @ centre) @ modes,
+        modes.T @ covariance @ modes,
+        ANHARMONICITIES[best],
     )
+
+
+def _regress(offsets: np.ndarray, forces: np.ndarray, variances: np.ndarray) -> _Regression:
+    """The symmetric H of least sum_t |f_t - g + H x_t|^2 / variance_t + |H / STIFFNESS - 1|^2."""
+    weights, identity = 1 / variances, np.eye(offsets.shape[1])
+    x, f = (each - np.average(each, 0, weights) for each in (offsets, forces))
+    spreads, axes = np.linalg.eigh((x.T * weights) @ x)
+    spreads = spreads.clip(0) + STIFFNESS**-2
+    x, f, precisions = x @ axes, f @ axes, spreads + spreads[:, None]
+    cross = (x.T * weights) @ f
+    hessian = (2 * identity / STIFFNESS - cross - cross.T) / precisions
+    misfit = weights @ np.sum((f + x @ hessian) ** 2, 1) + np.sum(
+        (hessian / STIFFNESS - identity) ** 2
+    )
+    volume = np.triu(np.log(precisions)).sum()
+    volume += len(identity) * (np.log(variances).sum() + np.log(weights.sum()))
+    return _Regression(axes @ hessian @ axes.T, axes, spreads, -(misfit + volume) / 2)

@@ -134,13 +134,15 @@ def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -
         values = accumulator.walker_values(ranks)[observable]
         by_walker.append(np.concatenate(ranks.gather(values.reshape(len(values), -1)[:, 0])))
     estimates = [row["estimate"] for row in rows]
-    order = cutoffs.bias_order("one_point", 0)
+    has_phase = ranks.broadcast(samples[0].current.has_phase)
+    order = cutoffs.bias_order("one_point", 0, hamiltonian_moves=True, has_phase=has_phase)
     return {
         "observable": observable,
         "epsilons": epsilons,
         "estimates": estimates,
         "variances": [row["variance"] for row in rows],
         "chosen": float(epsilons[cutoffs.choose_epsilon(estimates)]),
+        "order": order,
         "extrapolated": cutoffs.extrapolate(epsilons[:5], np.transpose(by_walker[:5]), order),
     }
 

@@ -70,8 +70,12 @@ class Engine:
 
     @one_blas_thread
     def optimize(self, system: System) -> dict[str, Any]:
-        """Move to `system` and optimise there. Returns each step's energy and variance."""
-        ensemble = self.ensemble = self._ensemble_for(system)
+        """Move to `system` and optimise there. Returns the `history`."""
+        self.ensemble = self._ensemble_for(system)
+        self._train(self.ensemble)
+        return self.history()
+
+    def _train(self, ensemble: Ensemble) -> None:
         progress, coulomb = ensemble.training, ensemble.coulomb(self.settings)
         saved, was_finished = time.monotonic(), progress.finished
         while not progress.finished:
@@ -88,6 +92,11 @@ class Engine:
                 self._stop_if_asked()
         if not (was_finished or progress.warm):
             self.save()
+
+    def history(self) -> dict[str, Any]:
+        """Each optimisation step's energy and variance, at the present geometry."""
+        assert self.ensemble is not None
+        progress = self.ensemble.training
         return {
             "energies": np.array(progress.energies),
             "variances": np.array(progress.variances),
@@ -95,11 +104,25 @@ class Engine:
         }
 
     @one_blas_thread
-    def measure(self, force_error: float | None = None) -> Measurement:
-        """At the geometry last optimised; `force_error` is in Ha / bohr."""
+    def measure(
+        self, force_error: float | None = None, stress_error: float | None = None
+    ) -> Measurement:
+        """At the geometry last optimised, and further optimised if the wanted errors need it.
+
+        Those are in Ha / bohr and Ha / bohr^3.
+        """
         assert self.ensemble is not None
-        arguments = self.ensemble, self.settings, self.ranks, self._random()
-        return measuring.measure(*arguments, self._report_or_stop, force_error)
+        periodic, progress = self.ensemble.system.cell is not None, self.ensemble.training
+        errors = {"forces": force_error, "stress": stress_error if periodic else None}
+        wanted = {name: error for name, error in errors.items() if error is not None}
+        while True:
+            arguments = self.ensemble, self.settings, self.ranks, self._random()
+            outcome = measuring.measure(*arguments, self._report_or_stop, wanted)
+            if isinstance(outcome, Measurement):
+                return outcome
+            progress.planned = len(progress.energies) + outcome
+            progress.by_rule = progress.finished = False
+            self._train(self.ensemble)
 
     @one_blas_thread
     def analyze(self, samples: int) -> dict[str, Any]:
@@ -130,15 +153,14 @@ class Engine:
             stored = snapshot.from_tree(source, settings, self.ranks, random)
             followed = ensembles.follow(stored, system, settings)
             if followed and stored.model.settings == settings.network:
-                return dataclasses.replace(followed, training=ensembles.first_training(settings))
+                first = ensembles.first_training(settings)
+                return dataclasses.replace(followed, scatter=None, training=first)
         ensemble = ensembles.start(system, settings, self.ranks, random)
         if source is not None:
             layout = Layout.of(source["model"]["parameters"])
             ensemble.model = dataclasses.replace(ensemble.model, layout=layout)
             ensemble.parameters = layout.pack(source["model"]["parameters"])
             ensemble.age = source["model"]["age"]
-        for twist in range(len(ensemble.twists)):
-            ensemble.choose_filling(twist, self.ranks)
         return ensemble
 
     def _random(self) -> np.random.Generator:

@@ -15,13 +15,13 @@ from qmcmd.optimization.natural_gradient import Curvature
 from qmcmd.parallel import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.types import Geometry
-from qmcmd.wavefunction import bands
-from qmcmd.wavefunction.build import build, with_images
+from qmcmd.wavefunction.bands import Bands
+from qmcmd.wavefunction.build import build, covering
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 
 TWISTS_PER_STEP = 4
 FURTHEST_FOLLOWED = 1.0  # bohr; past this move of a nucleus, a geometry counts as new
-LARGEST_STRAIN = 0.25  # since the plane waves were chosen
+LARGEST_STRAIN = 0.25  # since the cell was reduced
 
 
 @dataclass
@@ -34,6 +34,7 @@ class Training:
     energies: list[float] = field(default_factory=list)
     variances: list[float] = field(default_factory=list)
     average: np.ndarray | None = None  # of the recent parameters
+    average_scatter: np.ndarray | None = None
     rollbacks: int = 0
     finished: bool = False
 
@@ -42,14 +43,14 @@ class Training:
 class Ensemble:
     system: System  # in the reduced cell, with positions that continue those before
     basis: np.ndarray  # from the caller's cell to the reduced one
-    first_cell: np.ndarray | None  # for which the plane waves were chosen
+    first_cell: np.ndarray | None  # for which that basis was chosen
     ewald_cell: np.ndarray | None  # for which the Ewald sums were planned
     twists: np.ndarray  # (T, 2, 3)
     weights: np.ndarray  # (T,)
     model: NeuralWaveFunction
     parameters: np.ndarray
     age: int  # optimisation steps behind the parameters
-    references: list[tuple[np.ndarray, ...]]  # the filling at each twist
+    scatter: np.ndarray | None  # (deviations, P) of the parameters over seeds; None if frozen
     walkers: list[np.ndarray]  # this rank's, (W, N, 3) at each twist
     step: float  # of the leapfrog, in bohr
     curvature: Curvature | None
@@ -61,9 +62,8 @@ class Ensemble:
     def coulomb(self, settings: Settings) -> Coulomb:
         return Coulomb.plan(self.system.numbers, self.ewald_cell, settings.sampling.ewald_tolerance)
 
-    def choose_filling(self, twist: int, ranks: Ranks) -> None:
-        chosen = bands.choose_references(self.model, self.parameters, self.geometry(twist))
-        self.references[twist] = ranks.broadcast(chosen)
+    def bands(self, twist: int) -> Bands:
+        return Bands(self.model, self.parameters, self.geometry(twist), len(self.twists) > 1)
 
 
 def walkers_per_rank(settings: Settings, twists: int, ranks: Ranks) -> int:
@@ -82,13 +82,13 @@ def first_training(settings: Settings) -> Training:
 def start(
     system: System, settings: Settings, ranks: Ranks, random: np.random.Generator
 ) -> Ensemble:
-    """An untrained ensemble, whose filling is still to be chosen."""
+    """An untrained ensemble."""
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
     twists, weights = twist_grid(system, basis, settings.twists, settings.opposite_twist)
     cell = None if system.cell is None else basis @ system.cell
     positions = lattice.wrap(system.positions, cell)
     system = System(system.numbers, positions, cell, system.spins, system.twist)
-    model, parameters = build(system, settings.network, twists, settings.seed)
+    model, parameters = build(system, settings.network, twists)
     count = walkers_per_rank(settings, len(twists), ranks)
     return Ensemble(
         system=system,
@@ -100,7 +100,7 @@ def start(
         model=model,
         parameters=ranks.broadcast(parameters),
         age=0,
-        references=[() for _ in twists],
+        scatter=None,
         walkers=[walkers.place(system, count, random) for _ in twists],
         step=walkers.first_step(system),
         curvature=None,
@@ -117,14 +117,17 @@ def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble |
         old.cell is None,
     ):
         return None
-    cell, origins = None, old.positions
+    cell, origins, strained = None, old.positions, 0.0
     if system.cell is not None and old.cell is not None and ensemble.first_cell is not None:
         cell = ensemble.basis @ system.cell
         twists, _ = twist_grid(system, ensemble.basis, settings.twists, settings.opposite_twist)
         strain = np.linalg.solve(ensemble.first_cell, cell) - np.eye(3)
         if np.abs(strain).max() > LARGEST_STRAIN or not _same_twists(twists, ensemble.twists):
             return None
-        origins = origins @ np.linalg.solve(old.cell, cell)
+        stretch = np.linalg.solve(old.cell, cell)
+        origins = origins @ stretch
+        # How far the strain moves a neighbour; a rotation moves none.
+        strained = np.abs(np.linalg.svdvals(stretch) - 1).max() * 2 * (old.rs or 0)
     # A nucleus that was wrapped back into the cell has not moved.
     moves = lattice.minimum_image(system.positions - origins, cell)
     distance = np.linalg.norm(moves - moves.mean(0), axis=1).max()
@@ -135,12 +138,12 @@ def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble |
         return ensemble
 
     # A longer move leaves more to learn.
-    steps = round(settings.optimization.warm_steps * np.clip(distance / 0.05, 1, 6))
+    steps = round(settings.optimization.warm_steps * np.clip(max(distance, strained) / 0.05, 1, 6))
     return dataclasses.replace(
         ensemble,
         system=new,
         ewald_cell=ensemble.ewald_cell if ensemble.coulomb(settings).covers(cell) else cell,
-        model=with_images(ensemble.model, new),
+        model=covering(ensemble.model, new, ensemble.twists),
         walkers=[walkers.follow(each, old, new) for each in ensemble.walkers],
         training=Training(steps, warm=True),
     )

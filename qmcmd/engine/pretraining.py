@@ -55,13 +55,15 @@ def train(
                 training.sample_gradient(member, coulombs[index], settings, ranks, random)
             )
             member.training.energies.append(batches[-1].energy)
+            member.age += 1
         batch = training.combine(batches, np.ones(per_step))
-        if not np.isfinite(batch.gradient).all():
+        if not np.isfinite(batch.gradients).all():
             raise CalculationError(f"The training met a NaN at step {step + 1}.")
         training.descend(shared, batch, settings, ranks)
         electrons = np.mean([systems[index].electrons for index in indices])
         note = f"variance {batch.variance / electrons * units.ENERGY**2:.2f} eV² per electron"
         if ranks.rank == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == steps):
-            frozen = dataclasses.replace(shared, parameters=np.asarray(shared.training.average))
+            frozen = dataclasses.replace(shared, training=dataclasses.replace(shared.training))
+            training.take_average(frozen)
             hdf5.write(path, "model", {"model": snapshot.model_tree(frozen), "steps": step + 1})
         report(Event(note, "training", step + 1, steps))

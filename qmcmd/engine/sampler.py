@@ -21,18 +21,19 @@ NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reach
 
 
 def samples(chain: Chain, observer: Observer, response: PyTree, sweeps: int) -> Iterator[Sample]:
-    def evaluate(electrons: np.ndarray) -> Local:
-        local = jax.device_get(observe(observer, chain.state, response, chain.geometry, electrons))
+    def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
+        state = chain.state._replace(filling=filling)
+        local = jax.device_get(observe(observer, state, response, chain.geometry, electrons))
         if not all(np.isfinite(part).all() for part in (local.energy, local.slopes)):
             raise CalculationError(
                 "The local energy or a derivative of log Psi is NaN or infinite at a sampled point."
             )
         return local
 
-    current = evaluate(chain.electrons)
+    current = evaluate(chain.electrons, chain.point.filling)
     for _ in range(sweeps):
         move = chain.move()
-        proposed = evaluate(move.proposed)
+        proposed = evaluate(move.proposed, move.filling)
         yield Sample(current, proposed, move)
         current = select(move.accepted, proposed, current)
 
@@ -74,6 +75,9 @@ class Recorder:
         if choice == "auto":
             return [cutoffs.automatic_epsilon(typical)]
         return [fraction * typical for fraction in cutoffs.SCAN_FRACTIONS]
+
+    def observables(self, *parts: np.ndarray) -> dict[str, np.ndarray]:
+        return self._accumulators[0].observables(*parts)
 
     def result(self) -> Measurement:
         scan = [accumulator.result(self._ranks) for accumulator in self._accumulators]

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmcmd.config import Settings
 from qmcmd.engine.ensemble import Ensemble, Training, walkers_per_rank
+from qmcmd.hamiltonian.cell import volume
 from qmcmd.hamiltonian.system import System
 from qmcmd.io.hdf5 import Tree
 from qmcmd.optimization.natural_gradient import Curvature
@@ -17,7 +18,7 @@ from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
-PLAIN_FIELDS = "basis", "first_cell", "ewald_cell", "twists", "weights", "step"
+PLAIN_FIELDS = "basis", "first_cell", "ewald_cell", "twists", "weights", "step", "scatter"
 
 
 def model_tree(ensemble: Ensemble) -> Tree:
@@ -43,14 +44,12 @@ def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
     if isinstance(model.orbitals, BlochOrbitals):
         tree["bands"] = {
             "miller": model.orbitals.miller,
-            "cutoff": model.orbitals.cutoff,
+            "stretch": model.orbitals.stretch,
             "long_waves": model.long_waves,
             "images": model.images,
             "twisted": model.orbitals.twisted,
             "shared": model.orbitals.shared,
         }
-        by_spin = zip(*ensemble.references, strict=True)
-        tree["filling"] = {str(spin): np.stack(each) for spin, each in enumerate(by_spin)}
     return tree
 
 
@@ -64,15 +63,14 @@ def from_tree(
         images, miller = tuple(stored["images"].tolist()), _triples(stored["miller"])
         flags = stored["twisted"], stored["shared"]
         orbitals = BlochOrbitals(
-            system.numbers, system.spins, miller, stored["cutoff"], images, *flags
+            system.numbers, system.spins, miller, network.plane_wave_cutoff, images, *flags
         )
+        orbitals = dataclasses.replace(orbitals, stretch=_stretch(stored, orbitals, tree))
         model = NeuralWaveFunction(
             network, orbitals, layout, images, _triples(stored["long_waves"])
         )
     else:
         model = NeuralWaveFunction(network, MolecularOrbitals(system.numbers, system.spins), layout)
-    filling = [each for _, each in sorted(tree.get("filling", {}).items())]
-    twists = range(len(tree["twists"]))
     history = {name: tree["training"][name].tolist() for name in ("energies", "variances")}
     plain: Tree = {name: tree.get(name) for name in PLAIN_FIELDS}
     return Ensemble(
@@ -81,11 +79,18 @@ def from_tree(
         model=model,
         parameters=layout.pack(tree["model"]["parameters"]),
         age=tree["model"]["age"],
-        references=[tuple(each[twist] for each in filling) for twist in twists],
         walkers=list(_share(tree["walkers"], settings, ranks, random)),
         curvature=Curvature(**tree["curvature"]) if "curvature" in tree else None,
         training=Training(**tree["training"] | history),
     )
+
+
+def _stretch(stored: Tree, orbitals: BlochOrbitals, tree: Tree) -> float:
+    """Format 1 holds the largest wave vector times volume^(1/3), and its wave function keeps it."""
+    if "stretch" in stored:
+        return float(stored["stretch"])
+    size = volume(tree["system"]["cell"])
+    return float(stored["cutoff"] / size ** (1 / 3) / orbitals.largest_wave(size))
 
 
 def _triples(rows: np.ndarray) -> Any:

@@ -3,44 +3,31 @@
 from collections.abc import Callable
 
 import numpy as np
-import optax
 
 from qmcmd.config import Settings
 from qmcmd.engine.ensemble import TWISTS_PER_STEP, Ensemble
+from qmcmd.engine.twists import in_turn
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.coulomb import Coulomb
-from qmcmd.optimization import stopping
+from qmcmd.optimization import scatter, stopping
 from qmcmd.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
+from qmcmd.optimization.restraint import restrained
 from qmcmd.parallel import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
-from qmcmd.types import PyTree
-from qmcmd.wavefunction import bands
+from qmcmd.wavefunction.bands import BAND_PARAMETERS, Bands
 
 MOST_ROLLBACKS = 4
 AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
 
 
 def open_chain(
-    ensemble: Ensemble, twist: int, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> tuple[Chain, PyTree]:
-    """The walkers of one twist on the current parameters, and the bands' response to those."""
-    geometry = ensemble.geometry(twist)
-
-    def prepare() -> PyTree:
-        references = ensemble.references[twist]
-        return bands.prepare(ensemble.model, ensemble.parameters, geometry, references)
-
-    state, response, stale = prepare()
-    if ranks.broadcast(stale):
-        ensemble.choose_filling(twist, ranks)
-        state, response, _ = prepare()
-    electrons = ensemble.walkers[twist]
-    chain = Chain(
-        ensemble.model, state, geometry, electrons, ensemble.step, settings.sampling, random
-    )
-    return chain, response
+    ensemble: Ensemble, twist: int, bands: Bands, settings: Settings, random: np.random.Generator
+) -> Chain:
+    """The walkers of one twist, on its bands."""
+    start = ensemble.geometry(twist), ensemble.walkers[twist], ensemble.step
+    return Chain(ensemble.model, bands.state, *start, settings.sampling, random)
 
 
 def sample_gradient(
@@ -50,52 +37,88 @@ def sample_gradient(
     ranks: Ranks,
     random: np.random.Generator,
 ) -> Batch:
-    """One batch from each of a few twists, which take turns."""
+    """One batch from each of a few twists, which take turns from one geometry to the next."""
     count, done = len(ensemble.twists), len(ensemble.training.energies)
-    per_step = min(count, TWISTS_PER_STEP)
-    visits = np.arange(per_step) + done * per_step
-    batches = []
-    for visit in visits:
-        twist = int(visit % count)
-        chain, response = open_chain(ensemble, twist, settings, ranks, random)
+    twists, batches = in_turn(count, ensemble.age, TWISTS_PER_STEP), []
+    for visit, twist in enumerate(twists, done * len(twists)):
+        bands = ensemble.bands(twist)
+        chain = open_chain(ensemble, twist, bands, settings, random)
         if visit < count and not ensemble.training.warm:
             chain.equilibrate(ranks)
         for _ in range(settings.optimization.moves):
-            last_move = chain.electrons, chain.tune(ranks)
+            last_move = chain.point, chain.tune(ranks)
         ends = last_move if settings.optimization.acceptance_trick else None
-        batches.append(sample_batch(chain, coulomb, response, ranks, ends))
+        signs = scatter.walker_signs(len(chain.electrons), ranks.random(settings.seed, 0, 0, twist))
+        batches.append(sample_batch(chain, coulomb, bands.parameter_response, ranks, signs, ends))
         ensemble.walkers[twist], ensemble.step = chain.electrons, chain.step
-    return combine(batches, ensemble.weights[visits % count])
+    return combine(batches, ensemble.weights[twists])
 
 
 def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
     if len(batches) == 1:
         return batches[0]
     weights = weights / weights.sum()
-    energies, variances, gradients, rows = zip(*batches, strict=True)
-    scaled = [part * float(weight) ** 0.5 for part, weight in zip(rows, weights, strict=True)]
-    return Batch(weights @ energies, weights @ variances, weights @ gradients, np.vstack(scaled))
+    energies, variances, gradients, stiffness, caution = zip(*batches, strict=True)
+
+    def stacked(rows: tuple[np.ndarray, ...]) -> np.ndarray:
+        return np.vstack([part * float(w) ** 0.5 for part, w in zip(rows, weights, strict=True)])
+
+    means = weights @ energies, weights @ variances, np.tensordot(weights, gradients, 1)
+    return Batch(*means, stacked(stiffness), stacked(caution))
 
 
 def descend(ensemble: Ensemble, batch: Batch, settings: Settings, ranks: Ranks) -> None:
-    """One natural-gradient step."""
+    """One natural-gradient step, of the parameters and of their scatter."""
     training, options = ensemble.training, settings.optimization
-    optimizer = natural_gradient(options, ensemble.system.electrons)
+    electrons = ensemble.system.electrons
+    if ensemble.system.cell is not None:
+        span = ensemble.model.layout.span(BAND_PARAMETERS)
+        batch = restrained(batch, ensemble.parameters, span, electrons, ranks)
+    # Only parameters that gave a sound batch enter the average, which is what a rollback restores.
+    deviations = _take_into_average(ensemble)
+    restoring = scatter.restoring_gradient(deviations, batch.stiffness, ranks)
+    optimizer = natural_gradient(options, electrons)
     rate = options.warm_rate if training.warm else learning_rate(options)(ensemble.age)
-    update, ensemble.curvature = optimizer.update(
-        batch.gradient,
+    steps, ensemble.curvature = optimizer.update(
+        np.vstack([batch.gradients, restoring]),
         ensemble.curvature or optimizer.init(ensemble.parameters),
-        curvature=ranks.sum(gram(batch.rows)),
+        curvature=ranks.sum(gram(np.vstack([batch.stiffness, batch.caution]))),
         rate=rate / 2**training.rollbacks,
     )
-    # Only parameters that gave a sound batch enter the average, which is what a rollback restores.
-    share = min(1, AVERAGING / (len(training.energies) + 1))
-    previous = ensemble.parameters if training.average is None else training.average
-    training.average = np.asarray(optax.incremental_update(ensemble.parameters, previous, share))
-    ensemble.parameters = ranks.broadcast(ensemble.parameters + update)
+    (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
+    ensemble.parameters, ensemble.scatter = ranks.broadcast(
+        (ensemble.parameters + update, scatter.relaxed(deviations, restoring, back) + noise)
+    )
     ensemble.age += 1
     training.energies.append(batch.energy)
     training.variances.append(batch.variance)
+
+
+def _take_into_average(ensemble: Ensemble) -> np.ndarray:
+    """Count the present parameters and scatter in their running averages; returns that scatter."""
+    training, deviations = ensemble.training, ensemble.scatter
+    if deviations is None:
+        deviations = np.zeros((scatter.DEVIATIONS, len(ensemble.parameters)))
+    share = min(1, AVERAGING / (len(training.energies) + 1))
+
+    def blended(old: np.ndarray | None, new: np.ndarray) -> np.ndarray:
+        return new if old is None else old + share * (new - old)
+
+    training.average = blended(training.average, ensemble.parameters)
+    training.average_scatter = blended(training.average_scatter, deviations)
+    return deviations
+
+
+def take_average(ensemble: Ensemble) -> None:
+    """Count the last step too, and freeze the parameters at their average."""
+    if ensemble.training.energies:
+        _take_into_average(ensemble)
+        _return_to_average(ensemble)
+
+
+def _return_to_average(ensemble: Ensemble) -> None:
+    if (training := ensemble.training).average is not None:
+        ensemble.parameters, ensemble.scatter = training.average, training.average_scatter
 
 
 def advance(
@@ -113,13 +136,13 @@ def advance(
         training.by_rule
         and stopping.has_converged(training.energies, training.variances, tolerance)
     ):
-        if training.average is not None:
-            ensemble.parameters = training.average
+        take_average(ensemble)
         training.finished = True
         return
     with np.errstate(all="ignore"):  # a NaN on any rank reaches all of them through the sums
         batch = sample_gradient(ensemble, coulomb, settings, ranks, random)
-    sound = np.isfinite(batch.gradient).all() and np.isfinite(ranks.sum(batch.rows.sum()))
+    rows = ranks.sum(batch.stiffness.sum() + batch.caution.sum())
+    sound = np.isfinite(batch.gradients).all() and np.isfinite(rows)
     if sound and not stopping.has_diverged(batch.variance, training.variances, electrons):
         descend(ensemble, batch, settings, ranks)
     else:
@@ -137,13 +160,11 @@ def advance(
 def _roll_back(
     ensemble: Ensemble, settings: Settings, ranks: Ranks, random: np.random.Generator
 ) -> None:
-    training = ensemble.training
-    training.rollbacks += 1
-    if training.average is not None:
-        ensemble.parameters = training.average
+    ensemble.training.rollbacks += 1
+    _return_to_average(ensemble)
     ensemble.curvature, ensemble.step = None, walkers.first_step(ensemble.system)
     for twist, old in enumerate(ensemble.walkers):
         ensemble.walkers[twist] = walkers.place(ensemble.system, len(old), random)
-        chain, _ = open_chain(ensemble, twist, settings, ranks, random)
+        chain = open_chain(ensemble, twist, ensemble.bands(twist), settings, random)
         chain.equilibrate(ranks)
         ensemble.walkers[twist], ensemble.step = chain.electrons, chain.step

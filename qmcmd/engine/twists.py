@@ -1,6 +1,7 @@
 """The twists of a calculation."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -26,6 +27,13 @@ def twist_grid(
     shortest = lattice.minimum_image(distinct @ reciprocal, reciprocal) @ np.linalg.inv(reciprocal)
     up = distinct + np.round(shortest - distinct)
     return np.stack([up, -up if opposite else up], axis=1), counts / counts.sum()
+
+
+def in_turn(count: int, turn: int, at_once: int) -> list[int]:
+    """The twists whose turn it is. Successive turns go through all, in strides across the grid."""
+    at_once = min(at_once, count)
+    stride = next(n for n in itertools.count(round(0.38 * count)) if math.gcd(n, count) == 1)
+    return [(turn * at_once + index) * stride % count for index in range(at_once)]
 
 
 def _fold(point: np.ndarray) -> tuple[float, ...]:

@@ -87,13 +87,20 @@ class Accumulator:
                 [self._regression.correction(each.controls, fitted) for each in batches]  # type: ignore[arg-type]
             )
             total, operator = total - corrections[0], operator - corrections[1]
+        return self.observables(values.energy, total, operator, pulay) | {
+            "variance": values.variance
+        }
+
+    def observables(
+        self, energy: np.ndarray, total: np.ndarray, operator: np.ndarray, pulay: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """By name, from energies (W,) and from dE/dp (W, p) with its two parts."""
 
         def forces(gradient: np.ndarray) -> np.ndarray:
             return -gradient[:, : self.system.positions.size].reshape(len(gradient), -1, 3)
 
         observables = {
-            "energy": values.energy,
-            "variance": values.variance,
+            "energy": energy,
             "forces": self._without_net_force(forces(total)),
             "hellmann_feynman_forces": forces(operator),
             "pulay_forces": forces(pulay),

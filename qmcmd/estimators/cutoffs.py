@@ -57,9 +57,22 @@ def cutoff_factor(
             return np.where(current < epsilon, inside, 1)
 
 
-def bias_order(kind: Cutoff, moments: int) -> int:
-    """The power of epsilon with which the bias starts, under the acceptance trick."""
-    return {"smooth": moments + 2, "each_end": 3}.get(kind, 2)
+def bias_order(
+    kind: Cutoff, moments: int, *, hamiltonian_moves: bool = False, has_phase: bool = False
+) -> int:
+    """The power of epsilon with which the bias starts, under the acceptance trick.
+
+    The paper's moves always leave a node, which takes the 1 / distance^2 term from a point that is
+    cut off. Hamiltonian moves are often refused there, and lose that order. A phase gains one,
+    since its nodes have codimension two.
+    """
+    if kind == "each_end":
+        return 3 + has_phase
+    if not hamiltonian_moves:
+        return moments + 2 if kind == "smooth" else 2
+    if kind == "smooth":
+        return moments + 2 if has_phase else 1
+    return (1 + has_phase) * (2 if kind == "two_point" else 1)
 
 
 def choose_epsilon(scan: list[Estimate]) -> int:

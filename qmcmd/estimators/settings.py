@@ -20,10 +20,10 @@ class EstimatorSettings(Section):
     cutoff: Cutoff = "each_end"
     """How the Pulay term is switched off within `epsilon` of a node."""
     moments: int = Field(default=1, ge=0, le=8)
-    """Bias moments that the smooth cutoff cancels; the bias is of order epsilon^(moments + 2)."""
+    """Bias moments that the smooth cutoff cancels."""
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
     """In bohr. `auto` is 0.4 of the median node distance; `scan` applies the paper's rule."""
     softest_gap: float = Field(default=0.05, ge=0, le=1)
-    """In Ha. The Pulay term leaves out the mixing of bands closer than this; 0 keeps it all."""
+    """Accepted, and without effect: the Pulay term holds the mixing of all bands."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""

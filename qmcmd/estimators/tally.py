@@ -54,7 +54,7 @@ def moments(sample: Sample, settings: EstimatorSettings, epsilon: float) -> Mome
         ends = (np.where(move.accepted, ends[1], ends[0]),) * 2
     cut = cutoff_factor(settings.cutoff, *ends, epsilon, settings.moments)
 
-    phase = has_phase(current.energy)
+    phase = current.has_phase
 
     def at(local: Local) -> Moments:
         chi, operator = cut, local.operators[settings.hellmann_feynman]
@@ -63,25 +63,19 @@ def moments(sample: Sample, settings: EstimatorSettings, epsilon: float) -> Mome
             operator = operator + (chi[:, None] - 1) * local.kinetic_shear
         return Moments(
             energy=local.energy,
-            square=np.abs(local.energy) ** 2,
+            square=np.abs(local.energy) ** 2 + local.energy_variance,
             operator=operator,
             slopes=local.slopes,
             cut=chi,
             cut_energy=chi * local.energy,
             cut_slopes=chi[:, None] * local.slopes,
-            cut_product=chi[:, None] * pulay_term(local.energy, local.slopes, 0),
+            cut_product=chi[:, None] * (pulay_term(local.energy, local.slopes, 0) + local.pulay),
             controls=local.controls if settings.control_variates else None,
         )
 
     return jax.tree.map(
         lambda first, second: acceptance_average(first, second, weight), at(current), at(proposed)
     )
-
-
-def has_phase(energies: np.ndarray) -> bool:
-    """Whether Psi is truly complex: a sign, or a twist of one half, leaves E_L real."""
-    spread = np.median(np.abs(energies.real - np.median(energies.real)))
-    return bool(np.median(np.abs(energies.imag)) > 0.01 * spread)
 
 
 class Averages(NamedTuple):

@@ -26,6 +26,7 @@ from qmcmd.hamiltonian.periodic import (
     cell_inverse,
     cell_volume,
     dot,
+    own_images,
     pairs,
     wave_vectors,
 )
@@ -105,9 +106,13 @@ class Coulomb:
             pairs(nuclei, None, cell, self.images), np.outer(charges, charges / 2), kappa
         )
         energy, virial, forces = ee[0] + en[0] + nn[0], ee[1] + en[1] + nn[1], 2 * nn[2]
-        if kappa is not None:
+        if cell is not None and kappa is not None:
             long = self._reciprocal_space(electrons, geometry, kappa)
-            energy, virial, forces = energy + long[0], virial + long[1], forces + long[2]
+            # A charge's own images add energy and stress, but never a force.
+            squares = np.array(charges @ charges + len(electrons))
+            own = _real_space(own_images(cell, self.images), squares / 2, kappa)
+            energy, virial = energy + long[0] + own[0], virial + long[1] + own[1]
+            forces += long[2]
         return Potential(energy, virial, forces, between_electrons, to_nuclei, kappa, reach)
 
     def _reciprocal_space(

@@ -14,7 +14,8 @@ from qmcmd.compiler import stored
 from qmcmd.hamiltonian.cell import Triple
 from qmcmd.types import Array
 
-# The squared distance given to a particle's pair with itself. Every pair function vanishes there.
+# The squared distance given to a particle's pair with itself or its own image.
+# Every pair function vanishes there.
 FAR = 1e24
 
 
@@ -68,7 +69,8 @@ def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Tri
     """Vectors from sources (S, 3) to targets (T, 3); `sources=None` pairs the targets themselves.
 
     Along axis a, the images[a] nearest images are kept. They hold every neighbour within
-    images[a] / 2 widths of the cell.
+    images[a] / 2 widths of the cell. A particle's own images move with it, so they are no
+    neighbours: see `own_images`.
     """
     others = targets if sources is None else sources
     shifts = np.array(list(itertools.product(*map(range, images)))).T
@@ -79,15 +81,22 @@ def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Tri
         ends, starts = stored((transform(targets.T, inverse), transform(others.T, inverse)))
         fractions = ends[:, None, None, :] - starts[:, None, :, None]
         halves = np.array(images, targets.dtype).reshape(3, 1, 1, 1) / 2
-        # The offset keeps a particle's pair with itself away from the rounding edge.
+        # The offset keeps the pairs of a perfect lattice away from the rounding edge.
         lowest = fractions - jnp.floor(fractions + (halves + 1e-6))
         vectors = transform(lowest + shifts[:, :, None, None].astype(targets.dtype), cell)
     vectors = stored(vectors)
     squares = dot(vectors, vectors)
     if sources is None:
-        home = (np.array(images) // 2 == shifts.T).all(axis=1)
-        squares = jnp.where(home[:, None, None] & np.eye(len(targets), dtype=bool), FAR, squares)
+        squares = jnp.where(np.eye(len(targets), dtype=bool), FAR, squares)
     return Pairs(vectors, stored(squares))
+
+
+def own_images(cell: Array, images: Triple) -> Pairs:
+    """From any one particle to its images, as far as `pairs` reaches: the lattice vectors."""
+    steps = np.array(list(itertools.product(*(range(-(n // 2), n // 2 + 1) for n in images)))).T
+    vectors = transform(jnp.asarray(steps[:, :, None, None], cell.dtype), cell)
+    is_image = np.reshape(steps.any(0), (-1, 1, 1))
+    return Pairs(vectors, jnp.where(is_image, dot(vectors, vectors), FAR))
 
 
 @jax.custom_jvp

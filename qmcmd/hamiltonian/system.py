@@ -53,6 +53,11 @@ class System:
         self._check_boundaries()
         if self.shortest_distance < CLOSEST_NUCLEI:
             first, second = np.unravel_index(self.distances().argmin(), (len(self.numbers),) * 2)
+            if first == second:
+                raise InputError(
+                    f"The cell repeats after only {self.shortest_distance:.3g} bohr, so each atom "
+                    "lies on its own image. Check the cell's vectors."
+                )
             raise InputError(
                 f"Atoms {first} and {second} (counted from 0) lie on top of each other: they are "
                 f"{self.shortest_distance:.3g} bohr apart. Remove the duplicate."

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import io
 import json
+import os
 import platform
 import time
 from importlib import metadata
@@ -18,9 +19,11 @@ from qmcmd.config import Settings, validated
 from qmcmd.errors import InputError
 from qmcmd.frame import Frame
 from qmcmd.io import checkpoint, hdf5
+from qmcmd.io.growing import GrowingFile
 
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
+RECORD_VERSION = 1
 PACKAGES = "qmcmd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "ase", "mpi4py", "prefect"
 # These may change when a run is continued. The structure is compared after it has been read.
 FREE_ON_RESUME = {"ranks", "format", "units", "md.steps", "relax.steps"}
@@ -49,6 +52,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock: IO[str] | None = None
+        self._results, self._trajectory = (GrowingFile(path / n) for n in (RESULTS, TRAJECTORY))
 
     @property
     def holds_run(self) -> bool:
@@ -63,7 +67,7 @@ class RunFolder:
             version = record["format_version"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.path / RECORD} is damaged: {error}.") from None
-        if version > hdf5.FORMAT_VERSION:
+        if version > RECORD_VERSION:
             raise InputError(
                 f"{self.path} has format version {version}, which needs a newer qmcmd."
             )
@@ -125,7 +129,9 @@ class RunFolder:
             ) from None
         self.check(command, digest, settings)  # another run may have come and gone meanwhile
         values = settings.model_dump(mode="json", exclude_none=True)
-        record = self.record() if self.holds_run else {"format_version": 1, "starts": []}
+        record = (
+            self.record() if self.holds_run else {"format_version": RECORD_VERSION, "starts": []}
+        )
         self._write_record(record | {"command": command, "structure": digest, "settings": values})
         hdf5.write_text(self.path / CONFIG, tomli_w.dumps(values))
         if structures and not (self.path / STRUCTURE).exists():
@@ -134,6 +140,8 @@ class RunFolder:
 
     def close(self) -> None:
         if self._lock is not None:
+            self._results.drop_twin()
+            self._trajectory.drop_twin()
             self._lock.close()
             self._lock = None
 
@@ -161,16 +169,17 @@ class RunFolder:
         return [Frame.from_tree(tree[name]) for name in sorted(tree)]
 
     def append(self, index: int, frame: Frame) -> None:
-        tree = {f"frame_{index:08d}": frame.to_tree()}
-        hdf5.write(self.path / RESULTS, "results", tree, extend=True)
+        with self._results.changing() as file:
+            hdf5.add(file, "results", {f"frame_{index:08d}": frame.to_tree()})
         if frame.failure is None:
-            path = self.path / TRAJECTORY
-            before = path.read_text(encoding="utf-8") if path.exists() else ""
-            hdf5.write_text(path, before + extxyz([frame.to_atoms()]))
+            with self._trajectory.changing() as file:
+                file.seek(0, os.SEEK_END)
+                file.write(extxyz([frame.to_atoms()]).encode())
 
     def rewrite_trajectory(self, frames: list[Frame]) -> None:
         """The results file is the record; the trajectory is derived from it."""
         if frames or (self.path / TRAJECTORY).exists():
+            self._trajectory.drop_twin()
             sound = [frame.to_atoms() for frame in frames if frame.failure is None]
             hdf5.write_text(self.path / TRAJECTORY, extxyz(sound))
 

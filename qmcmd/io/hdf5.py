@@ -1,6 +1,7 @@
 """Nested dictionaries in checksummed HDF5 files. Nothing here stores or runs code."""
 
 import contextlib
+import fcntl
 import io
 import os
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 1, "model": 1}
 Tree = dict[str, Any]
 
 
@@ -38,34 +39,43 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def encode(kind: str, tree: Mapping[str, Any], existing: bytes = b"") -> bytes:
-    """The bytes of a file that holds `tree`, over the top-level entries of an existing file.
+def add(target: io.IOBase, kind: str, tree: Mapping[str, Any]) -> None:
+    """Put `tree` over the top-level entries of a file, which may be empty.
 
-    It is built in memory, because the HDF5 library does not recover from a full disk.
+    The `target` must be in memory, because the HDF5 library does not recover from a full disk.
     """
-    buffer = io.BytesIO(existing)
+    is_new = not target.seek(0, os.SEEK_END)
+    header = {"format": f"qmcmd {kind}", "format_version": FORMAT_VERSIONS[kind]} if is_new else {}
     # From version 1.10 on, the metadata has checksums too.
-    with h5py.File(buffer, "r+" if existing else "w", libver=("v110", "v110")) as file:
-        _write_group(file, {"format": f"qmcmd {kind}", "format_version": FORMAT_VERSION, **tree})
+    with h5py.File(target, "w" if is_new else "r+", libver=("v110", "v110")) as file:
+        _write_group(file, {**header, **tree})
+
+
+def encode(kind: str, tree: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    add(buffer, kind, tree)
     return buffer.getvalue()
 
 
-def write(path: Path, kind: str, tree: Mapping[str, Any], extend: bool = False) -> None:
-    content = encode(kind, tree, path.read_bytes() if extend and path.exists() else b"")
+def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
     with replacing(path) as scratch:
-        scratch.write_bytes(content)
+        scratch.write_bytes(encode(kind, tree))
 
 
 def read(path: Path, kind: str) -> Tree:
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            tree = _read_group(file)
+        with path.open("rb") as stream:
+            # The lock keeps a running job from reusing this copy; see `growing.py`.
+            with contextlib.suppress(OSError):
+                fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            with h5py.File(path, "r", locking=False) as file:
+                tree = _read_group(file)
     except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         problem = f"is damaged ({error})" if path.exists() else "is missing"
         raise DamagedFileError(f"{path} {problem}.") from None
     if tree.pop("format", None) != f"qmcmd {kind}":
         raise DamagedFileError(f"{path} is not a qmcmd {kind} file.")
-    if (version := tree.pop("format_version")) > FORMAT_VERSION:
+    if (version := tree.pop("format_version")) > FORMAT_VERSIONS[kind]:
         raise InputError(f"{path} has format version {version}, which needs a newer qmcmd.")
     return tree
 

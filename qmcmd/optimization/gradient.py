@@ -9,8 +9,10 @@ import numpy as np
 from qmcmd.compiler import kernel, over_walkers
 from qmcmd.hamiltonian.coulomb import Coulomb
 from qmcmd.hamiltonian.kinetic import kinetic_energy
+from qmcmd.optimization import vacuum
 from qmcmd.parallel import Ranks
 from qmcmd.sampling.chain import Chain, Move
+from qmcmd.sampling.hamiltonian_moves import Point
 from qmcmd.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.wavefunction.neural import NeuralWaveFunction
@@ -22,23 +24,24 @@ ROW_LIMIT = 4.0  # times the median length of a sample's row
 
 
 class Batch(NamedTuple):
-    """Energy, variance and gradient are global; the rows are this rank's."""
+    """The rows are this rank's, and the curvature is the sum of rows^T rows over the ranks."""
 
     energy: float
     variance: float  # of the clipped energies
-    gradient: np.ndarray  # (P,)
-    rows: np.ndarray  # (rows, P): the curvature is the sum of rows^T rows over the ranks
+    gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
+    stiffness: np.ndarray  # (rows, P): those of the energy's Hessian
+    caution: np.ndarray  # (rows, P): those that only keep a step short
 
 
 @kernel(static=2)
 def local_energies(
     trial: Trial, coulomb: Coulomb, state: State, geometry: Geometry, electrons: Array
 ) -> Array:
-    def one(x: Array) -> Array:
-        kinetic = kinetic_energy(*trial.derivatives(state, x, geometry))
-        return kinetic + coulomb.evaluate(x, geometry).energy
+    def one(x: Array, filling: PyTree) -> Array:
+        gradient, laplacian, _ = trial.derivatives(state._replace(filling=filling), x, geometry)
+        return kinetic_energy(gradient, laplacian) + coulomb.evaluate(x, geometry).energy
 
-    return over_walkers(one, electrons, laplacian=True)
+    return over_walkers(one, electrons, state.filling, laplacian=True)
 
 
 @kernel()
@@ -47,10 +50,13 @@ def parameter_derivatives(
 ) -> Array:
     """O (W, P) = d log Psi / d(parameters)."""
 
-    def one(x: Array) -> PyTree:
-        return log_derivatives(lambda *inputs: model.log_psi(State(*inputs), x, geometry), *state)
+    def one(x: Array, filling: PyTree) -> PyTree:
+        def log_psi(parameters: Array, bands: PyTree) -> Array:
+            return model.log_psi(State(parameters, bands, filling), x, geometry)
 
-    direct, through_bands = over_walkers(one, electrons)
+        return log_derivatives(log_psi, state.parameters, state.bands)[1:]
+
+    direct, through_bands = over_walkers(one, electrons, state.filling)
     if not response:
         return direct
     return direct.at[:, model.layout.span(BAND_PARAMETERS)].add(
@@ -75,30 +81,42 @@ def sample_batch(
     coulomb: Coulomb,
     response: PyTree,
     ranks: Ranks,
-    last_move: tuple[np.ndarray, Move] | None = None,
+    signs: np.ndarray,
+    last_move: tuple[Point, Move] | None = None,
 ) -> Batch:
     """gradient = 2 Re <(E_L - E) conj(O - <O>)> on the chain's walkers.
 
     Given the last move and its starting point, both ends count, weighted by its acceptance.
     """
-    points, weights = [chain.electrons], np.ones(len(chain.electrons))
+    walkers = len(chain.electrons)
+    points, weights = [(chain.electrons, chain.point.filling)], np.ones(walkers)
     if last_move is not None:
         start, move = last_move
-        points = [start, move.proposed]
+        points = [(np.asarray(start.electrons), start.filling), (move.proposed, move.filling)]
         weights = 2 * np.concatenate([1 - move.probability, move.probability])
 
-    def derivatives(electrons: np.ndarray) -> np.ndarray:
-        arguments = chain.trial, chain.state, response, chain.geometry, electrons
-        return jax.device_get(parameter_derivatives(*arguments))
+    # One of each walker's two fillings will do for a gradient.
+    points = [(electrons, tuple(z[:, 0] for z in filling)) for electrons, filling in points]
 
-    energies = np.concatenate(
-        [local_energies(chain.trial, coulomb, chain.state, chain.geometry, x) for x in points]
-    )
-    slopes = np.concatenate([derivatives(x) for x in points])
-    walkers = len(chain.electrons)
-    probe = points[0] + PROBE * chain.random.standard_normal(points[0].shape)
-    rows = (derivatives(probe) - slopes[:walkers]) / (PROBE * (2 * walkers * ranks.size) ** 0.5)
-    rows *= _shrinkage(rows, ranks)
+    def local_energy(electrons: np.ndarray, filling: PyTree) -> Array:
+        state = chain.state._replace(filling=filling)
+        return local_energies(chain.trial, coulomb, state, chain.geometry, electrons)
+
+    def derivatives(electrons: np.ndarray, filling: PyTree) -> np.ndarray:
+        arguments = chain.state._replace(filling=filling), response, chain.geometry, electrons
+        return jax.device_get(parameter_derivatives(chain.trial, *arguments))
+
+    energies = np.concatenate([local_energy(*point) for point in points])
+    slopes = np.concatenate([derivatives(*point) for point in points])
+    electrons, filling = points[0]
+    probe = electrons + PROBE * chain.random.standard_normal(electrons.shape)
+    stiffness = derivatives(probe, filling) - slopes[:walkers]
+    stiffness *= _shrinkage(stiffness, ranks) / (PROBE * (2 * walkers * ranks.size) ** 0.5)
+    caution = []
+    if found := vacuum.scouts(chain):
+        scouts, importance = found
+        factors = np.sqrt(importance / (walkers * ranks.size)).astype(slopes.real.dtype)
+        caution.append((derivatives(scouts, filling) - slopes[:walkers]) * factors[:, None])
 
     energy = ranks.mean(weights * energies)
     sizes = np.abs(energies - energy)
@@ -106,12 +124,18 @@ def sample_batch(
     deviations = weights * (energies - energy) * limit / np.maximum(sizes, limit)
     slopes -= ranks.mean(slopes)
     slopes *= _shrinkage(slopes, ranks)
-    rows = np.vstack([rows, slopes / (len(slopes) * ranks.size) ** 0.5])
+    caution.append(slopes / (len(slopes) * ranks.size) ** 0.5)
     deviations -= weights * ranks.mean(deviations)
-    gradient = ranks.sum((deviations.conj().astype(slopes.dtype) @ slopes).real.astype(float))
+    signed = np.tile(np.vstack([np.ones(walkers), signs]), len(points)) * deviations.conj()
+    gradients = ranks.sum((signed.astype(slopes.dtype) @ slopes).real.astype(float))
     return Batch(
         float(energy.real),
         float(ranks.mean(weights * np.minimum(sizes, limit) ** 2)),
-        2 * gradient / (len(energies) * ranks.size),
-        np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows,
+        2 * gradients / (len(energies) * ranks.size),
+        _real_rows(stiffness),
+        _real_rows(np.vstack(caution)),
     )
+
+
+def _real_rows(rows: np.ndarray) -> np.ndarray:
+    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows

@@ -39,6 +39,7 @@ def natural_gradient(
     """step = -rate (curvature + damping)^-1 gradient / 2; takes `curvature` and `rate` per step.
 
     The damping rises while steps are longer than `largest_step`, and falls while they are not.
+    Given gradients (n, P), the first sets rate and damping, and the others get the same map.
     """
 
     def init(parameters: Any) -> Curvature:
@@ -54,11 +55,12 @@ def natural_gradient(
         diagonal *= 1 + 2e-5  # covers the float32 rounding of the sums
         diagonal += state.damping * electrons
         factor = scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-        newton = -scipy.linalg.cho_solve(factor, updates, check_finite=False) / 2
+        newton = -scipy.linalg.cho_solve(factor, updates.T, check_finite=False).T / 2
 
-        gain = -newton @ updates / 2 + 1e-300
+        leading, gradient = np.atleast_2d(newton)[0], np.atleast_2d(updates)[0]
+        gain = -leading @ gradient / 2 + 1e-300
         rate = min(batch["rate"], np.sqrt(TRUST * electrons / gain))
-        excess = rate * float(np.linalg.norm(newton)) / settings.largest_step
+        excess = rate * float(np.linalg.norm(leading)) / settings.largest_step
         damping = max(state.damping * (1.2 if excess > 1 else 0.85), settings.damping)
         return rate / max(excess, 1) * newton, Curvature(average, state.batches + 1, damping)
 

@@ -49,7 +49,11 @@ def to_json(comparison: dict[str, Any]) -> dict[str, Any]:
         "format_version": 1,
         "samples": comparison["samples"],
         "epsilon_bohr": scan["chosen"],
-        "extrapolated": {"observable": scan["observable"], **extrapolated._asdict()},
+        "extrapolated": {
+            "observable": scan["observable"],
+            "order": scan["order"],
+            **extrapolated._asdict(),
+        },
         "estimators": tables,
     }
 

@@ -23,11 +23,14 @@ def canvas(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def temperature(frame: Frame) -> float:
-    return float(np.mean(frame.momenta**2 / frame.masses[:, None]) / units.kB)
+def temperature(frame: Frame, freedom: int) -> float:
+    """In K, for so many coordinates that can move."""
+    return float(np.sum(frame.momenta**2 / frame.masses[:, None]) / max(freedom, 1) / units.kB)
 
 
-def run_figures(frames: list[Frame], record: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
+def run_figures(
+    frames: list[Frame], record: dict[str, Any], freedom: int
+) -> Iterator[tuple[str, Figure]]:
     """Titles and figures for the frames that did not fail."""
     indices = np.array([index for index, frame in enumerate(frames) if not frame.failure])
     frames = [frames[index] for index in indices]
@@ -66,7 +69,8 @@ def run_figures(frames: list[Frame], record: dict[str, Any]) -> Iterator[tuple[s
         yield "Pressure", figure
     if command == "md":
         figure, axes = canvas(xlabel, "kinetic temperature (K)")
-        axes.plot(x, [temperature(frame) for frame in frames], "o-", markersize=3.5, linewidth=1)
+        temperatures = [temperature(frame, freedom) for frame in frames]
+        axes.plot(x, temperatures, "o-", markersize=3.5, linewidth=1)
         if target := record["settings"]["md"].get("temperature"):
             axes.axhline(target, color="gray", linestyle="--")
         yield "Temperature", figure

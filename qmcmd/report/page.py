@@ -5,15 +5,17 @@ import io
 from pathlib import Path
 from typing import Any
 
+import ase.io
 import jinja2
 import numpy as np
 import tomli_w
 from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
+from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.frame import Frame
 from qmcmd.io import hdf5
-from qmcmd.io.folder import RunFolder
+from qmcmd.io.folder import STRUCTURE, RunFolder
 from qmcmd.report.figures import run_figures, temperature
 from qmcmd.statistics.reblocking import reblock
 
@@ -23,6 +25,7 @@ MOST_ROWS = 200
 
 def write_report(folder: RunFolder) -> Path:
     record, frames = folder.record(), folder.frames()
+    freedom = _free_coordinates(folder) if record["command"] == "md" else 0
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True
     )
@@ -31,8 +34,10 @@ def write_report(folder: RunFolder) -> Path:
         record=record,
         frames=len(frames),
         formula=Symbols(frames[0].numbers).get_chemical_formula() if frames else "",
-        diagnostics=diagnostics(frames, record),
-        figures=[(title, _data_address(figure)) for title, figure in run_figures(frames, record)],
+        diagnostics=diagnostics(frames, record, freedom),
+        figures=[
+            (title, _data_address(figure)) for title, figure in run_figures(frames, record, freedom)
+        ],
         columns=COLUMNS,
         rows=table_rows(frames),
         settings=tomli_w.dumps(record["settings"]),
@@ -47,7 +52,7 @@ def markdown_summary(frames: list[Frame]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
+def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> list[str]:
     """What a reader should know before using the numbers, in plain words."""
     notes, summary = [], record.get("summary", {})
     if not frames:
@@ -74,9 +79,9 @@ def diagnostics(frames: list[Frame], record: dict[str, Any]) -> list[str]:
             f"The noise of the forces causes {summary['noise_share']:.1%} of the friction."
         )
         if len(frames) >= 16:
-            later = np.array([temperature(frame) for frame in frames[len(frames) // 2 :]])
+            later = np.array([temperature(frame, freedom) for frame in frames[len(frames) // 2 :]])
             notes.append(f"The second half of the run has a temperature of {reblock(later)} K.")
-    return notes
+    return [*notes, summary["advice"]] if summary.get("advice") else notes
 
 
 def table_rows(frames: list[Frame]) -> list[list[str]]:
@@ -93,6 +98,14 @@ def table_rows(frames: list[Frame]) -> list[list[str]]:
         return [str(value) for value in (index, *values, frame.samples)]
 
     return [row(*each) for each in list(enumerate(frames))[-MOST_ROWS:]]
+
+
+def _free_coordinates(folder: RunFolder) -> int:
+    atoms = ase.io.read(
+        folder.path / STRUCTURE, format="traj", parallel=False, do_not_split_by_at_sign=True
+    )
+    assert isinstance(atoms, ase.Atoms)
+    return round(np.trace(constraint_projector(atoms)))
 
 
 def _data_address(figure: Figure) -> str:

@@ -10,6 +10,7 @@ from qmcmd.parallel import Ranks
 from qmcmd.sampling.hamiltonian_moves import Point, propose
 from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.types import Geometry, PyTree, State, Trial
+from qmcmd.wavefunction import filling
 
 MOST_LEAPFROG_STEPS = 24
 DRIFT_LIMIT = 2.0  # times the median length of the drift of all electrons
@@ -21,6 +22,7 @@ class Move(NamedTuple):
     proposed: np.ndarray  # (W, N, 3)
     probability: np.ndarray  # (W,) of acceptance
     accepted: np.ndarray  # (W,)
+    filling: PyTree = ()  # of the proposed walkers
 
 
 def select(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
@@ -31,7 +33,10 @@ def select(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
 
 
 class Chain:
-    """Walkers (W, N, 3) that sample one fixed wave function, with leapfrog steps of `step` bohr."""
+    """Walkers (W, N, 3) that sample one fixed wave function, with leapfrog steps of `step` bohr.
+
+    Paths see the sum over fillings, and each path's end draws a filling of its own.
+    """
 
     def __init__(
         self,
@@ -46,10 +51,13 @@ class Chain:
         self.trial, self.state, self.geometry = trial, state, geometry
         self.step, self.settings, self.random = step, settings, random
         self._longest_drift = np.float64(1)
-        # A path of no length evaluates the wave function with the kernel that is compiled anyway.
-        still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
-        self.point, _ = self._propose(Point(electrons, zeros, still), still, zeros, 1)
+        self.point = self.evaluate(electrons)
         self._limit_drift()
+
+    def evaluate(self, electrons: np.ndarray) -> Point:
+        """By a path of no length, which needs no kernel of its own."""
+        still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
+        return self._propose(Point(electrons, zeros, still), still, zeros, 1)[0]
 
     def _limit_drift(self) -> None:
         lengths = np.linalg.norm(self.point.drift, axis=(1, 2))
@@ -62,9 +70,13 @@ class Chain:
     def _propose(
         self, start: Point, momenta: np.ndarray, steps: np.ndarray, count: int
     ) -> tuple[Point, np.ndarray]:
-        path = start, momenta, steps, count, self._longest_drift
-        end, log_ratio = jax.device_get(propose(self.trial, self.state, self.geometry, *path))
-        return end._replace(electrons=wrap(end.electrons, self.geometry.cell)), log_ratio
+        path = start._replace(filling=()), momenta, steps, count, self._longest_drift
+        end, log_ratio, excitations = jax.device_get(
+            propose(self.trial, self.state, self.geometry, *path)
+        )
+        drawn = tuple(filling.draw(each, self.random) for each in excitations)
+        electrons = wrap(end.electrons, self.geometry.cell)
+        return end._replace(electrons=electrons, filling=drawn), log_ratio
 
     def move(self) -> Move:
         walkers = len(self.electrons)
@@ -80,7 +92,7 @@ class Chain:
         probability = np.where(valid, np.exp(np.minimum(log_ratio, 0)), 0)
         accepted = self.random.random(walkers) < probability
         self.point = select(accepted, end, self.point)
-        return Move(np.asarray(end.electrons), probability, accepted)
+        return Move(np.asarray(end.electrons), probability, accepted, end.filling)
 
     def tune(self, ranks: Ranks) -> Move:
         """Move, then steer the step toward the target acceptance. Never used while measuring."""

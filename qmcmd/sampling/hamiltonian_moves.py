@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from qmcmd.compiler import kernel, over_walkers
-from qmcmd.types import AnyArray, Array, Geometry, State, Trial
+from qmcmd.types import AnyArray, Array, Geometry, PyTree, State, Trial
 
 
 class Point(NamedTuple):
     """Walkers with what a move needs to know about them."""
 
     electrons: AnyArray  # (W, N, 3)
-    log_density: AnyArray  # (W,): log |Psi|^2
-    drift: AnyArray  # (W, N, 3): grad log |Psi|
+    log_density: AnyArray  # (W,): log |Psi|^2, summed over fillings
+    drift: AnyArray  # (W, N, 3): half its gradient
+    filling: PyTree = ()  # drawn for these electrons
 
 
 def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:
@@ -45,24 +46,31 @@ def propose(
     steps: Array,
     count: Array,
     longest_drift: Array,
-) -> tuple[Point, Array]:
-    """The end of each walker's path, and its log Metropolis ratio (W,).
+) -> tuple[Point, Array, PyTree]:
+    """The end of each walker's path, its log Metropolis ratio (W,), and the excitations there.
 
     `momenta` (W, N, 3) are standard normal, `steps` (W,) in bohr, `count` the leapfrog steps.
     """
-    log_and_drift = jax.value_and_grad(lambda x: trial.log_psi(state, x, geometry).real)
+    log_and_drift = jax.value_and_grad(
+        lambda x: trial.log_amplitude(state, x, geometry), has_aux=True
+    )
+    shapes = jax.eval_shape(trial.log_amplitude, state, start.electrons[0], geometry)[1]
+    blank = jax.tree.map(jnp.zeros_like, shapes)
 
     def path(
         x: Array, log_density: Array, drift: Array, p: Array, step: Array
-    ) -> tuple[Point, Array]:
-        def leapfrog(index: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, _, drift, p = carry
+    ) -> tuple[Point, Array, PyTree]:
+        def leapfrog(index: int, carry: PyTree) -> PyTree:
+            (x, _, drift, _), p, _ = carry
             p = p + _kick(drift, step, longest_drift)
             x = x + step * p
-            log_psi, drift = log_and_drift(x)
-            return x, 2 * log_psi.astype(x.dtype), drift, p + _kick(drift, step, longest_drift)
+            (log_psi, excitations), drift = log_and_drift(x)
+            end = Point(x, 2 * log_psi.astype(x.dtype), drift)
+            return end, p + _kick(drift, step, longest_drift), excitations
 
-        *end, final = jax.lax.fori_loop(0, count, leapfrog, (x, log_density, drift, p))
-        return Point(*end), end[1] - log_density + (jnp.sum(p**2) - jnp.sum(final**2)) / 2
+        first = Point(x, log_density, drift), p, blank
+        end, final, excitations = jax.lax.fori_loop(0, count, leapfrog, first)
+        heating = (jnp.sum(final**2) - jnp.sum(p**2)) / 2
+        return end, end.log_density - log_density - heating, excitations
 
-    return over_walkers(path, *start, momenta, steps)  # type: ignore[arg-type]
+    return over_walkers(path, *start[:3], momenta, steps)  # type: ignore[arg-type]

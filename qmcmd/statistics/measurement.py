@@ -1,5 +1,6 @@
 """What one geometry yields."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,3 +25,15 @@ class Measurement:
     samples: int
     epsilon: float  # the node cutoff used, in bohr
     warnings: tuple[str, ...] = ()
+
+    def variances(self) -> dict[str, np.ndarray]:
+        """The squared error of each estimate."""
+        return {n: np.square(e.error) for n, e in vars(self).items() if isinstance(e, Estimate)}
+
+    def with_variances(self, more: dict[str, np.ndarray]) -> "Measurement":
+        """With independent variances added to the errors. The forces keep their correlations."""
+        own = self.variances()
+        wider = {n: getattr(self, n)._replace(error=np.sqrt(own[n] + more[n])) for n in more}
+        growth = np.sqrt(1 + more.get("forces", 0) / (own["forces"] + 1e-300)).ravel()
+        covariance = self.force_covariance * np.outer(growth, growth)
+        return dataclasses.replace(self, **wider, force_covariance=covariance)

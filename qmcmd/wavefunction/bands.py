@@ -1,111 +1,116 @@
 """Compiled solutions of the one-body Hamiltonian, and their response."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.compiler import kernel
-from qmcmd.hamiltonian.cell import volume
-from qmcmd.types import Array, Geometry, PyTree, State, with_precision
+from qmcmd.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction import filling
-from qmcmd.wavefunction.bloch_orbitals import SHELL_WIDTH, BlochOrbitals
+from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import coordinate_count, deform
 
 BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands depend
 
 
-def solve(
-    model: NeuralWaveFunction,
-    parameters: Array,
-    geometry: Geometry,
-    references: PyTree,
-    softest_gap: float = 0.0,
-) -> tuple[PyTree, PyTree]:
-    """The bands and their highest occupations, differentiably; nothing for a molecule."""
-    if not isinstance(model.orbitals, BlochOrbitals):
-        return (), ()
-    named = model.layout.unpack(parameters)["orbitals"]
-    return model.orbitals.solve(named, geometry, references, softest_gap, model.settings.precision)
+class Bands:
+    """The bands at one geometry and twist; a molecule has none.
+
+    The state and its responses share one diagonalisation, since a second one could pick other
+    eigenvectors in a degenerate shell. With `always_mixed`, a closed shell has the shapes of an
+    open one, so that a grid of twists compiles its kernels once.
+    """
+
+    def __init__(
+        self,
+        model: NeuralWaveFunction,
+        parameters: np.ndarray,
+        geometry: Geometry,
+        always_mixed: bool = False,
+    ) -> None:
+        self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
+        self.parameter_response: PyTree = ()  # dC / d(band parameters), (p, B, bands) for each set
+        self._model, self._problem = model, None
+        if isinstance(model.orbitals, BlochOrbitals):
+            spectra = _spectra(model, parameters, geometry)
+            levels = [np.asarray(spectrum.levels) for spectrum in spectra]
+            counts = model.orbitals.band_counts
+            spare = max(
+                *map(filling.spare_bands, levels, counts), always_mixed * filling.SPARE_BANDS
+            )
+            spare = int(min(spare, len(levels[0]) - max(counts)))
+            self._problem = model, spare, parameters, geometry, spectra
+            coefficients, self.parameter_response = _with_parameter_response(*self._problem)
+            self.state = self.state._replace(bands=coefficients)
+
+    def state_after(self, change: np.ndarray) -> State:
+        """For parameters that differ by a small `change` (P,), to first order."""
+        parameters, bands, _ = self.state
+        change = change.astype(parameters.dtype)
+        if bands:
+            part = change[self._model.layout.span(BAND_PARAMETERS)]
+            slopes = zip(bands, self.parameter_response, strict=True)
+            bands = tuple(np.asarray(c) + np.tensordot(part, slope, 1) for c, slope in slopes)
+        return State(np.asarray(parameters) + change, bands)
+
+    def geometry_response(self) -> PyTree:
+        """dC/dp (p, B, bands) of each set, for every nuclear coordinate and strain."""
+        return () if self._problem is None else _geometry_response(*self._problem)
 
 
 @kernel()
-def _hamiltonians(model: NeuralWaveFunction, parameters: Array, geometry: Geometry) -> list[Array]:
+def _spectra(
+    model: NeuralWaveFunction, parameters: Array, geometry: Geometry
+) -> list[filling.Spectrum]:
     assert isinstance(model.orbitals, BlochOrbitals)
     named = model.layout.unpack(parameters)["orbitals"]
-    spins = range(len(model.orbitals.band_counts))
     identity = jnp.eye(2 * len(model.orbitals.miller) + 1)
-    return [model.orbitals.hamiltonian(named, geometry, spin, identity) for spin in spins]
+    return [
+        filling.Spectrum(
+            *jnp.linalg.eigh(model.orbitals.hamiltonian(named, geometry, spin, identity))
+        )
+        for spin in range(len(model.orbitals.band_counts))
+    ]
 
 
-def choose_references(
-    model: NeuralWaveFunction, parameters: np.ndarray, geometry: Geometry
-) -> tuple[np.ndarray, ...]:
-    """A definite filling for each set of bands, to be followed from here on."""
-    if not isinstance(model.orbitals, BlochOrbitals):
-        return ()
-    matrices = map(np.asarray, _hamiltonians(model, parameters, geometry))
+def _coefficients(
+    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
+) -> PyTree:
+    assert isinstance(model.orbitals, BlochOrbitals)
+    named, precision = model.layout.unpack(parameters)["orbitals"], model.settings.precision
+    hamiltonian = partial(model.orbitals.hamiltonian, named, geometry)
     return tuple(
-        model.orbitals.choose_filling(matrix, count) if count else matrix[:, :0]
-        for matrix, count in zip(matrices, model.orbitals.band_counts, strict=True)
+        filling.weighted_bands(partial(hamiltonian, spin), spectra[spin], count, spare, precision)
+        if count
+        else jnp.zeros((len(spectra[spin].levels), 0), precision)
+        for spin, count in enumerate(model.orbitals.band_counts)
     )
 
 
-def smallest_gap(model: NeuralWaveFunction, parameters: np.ndarray, geometry: Geometry) -> float:
-    """Between the occupied and the empty bands, in Ha; infinite for a molecule."""
-    if not isinstance(model.orbitals, BlochOrbitals):
-        return np.inf
-    levels = map(np.linalg.eigvalsh, _hamiltonians(model, parameters, geometry))
-    counts = model.orbitals.band_counts
-    gaps = [each[n] - each[n - 1] for each, n in zip(levels, counts, strict=True) if n]
-    return float(min(gaps, default=np.inf) * SHELL_WIDTH / volume(np.asarray(geometry.cell)))
-
-
-@kernel()
-def _solve_with_parameter_response(
-    model: NeuralWaveFunction, parameters: Array, geometry: Geometry, references: PyTree
+@kernel(static=2)
+def _with_parameter_response(
+    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
 ) -> PyTree:
     span = model.layout.span(BAND_PARAMETERS)
-    bands, change, occupations = jax.linearize(
-        lambda values: solve(model, parameters.at[span].set(values), geometry, references),
+    coefficients, change = jax.linearize(
+        lambda values: _coefficients(
+            model, spare, parameters.at[span].set(values), geometry, spectra
+        ),
         parameters[span],
-        has_aux=True,
     )
-    response = jax.lax.map(change, jnp.eye(span.stop - span.start))
-    return with_precision((bands, response), model.settings.precision), occupations
+    return coefficients, jax.lax.map(change, jnp.eye(span.stop - span.start))
 
 
-def prepare(
-    model: NeuralWaveFunction, parameters: np.ndarray, geometry: Geometry, references: PyTree
-) -> tuple[State, PyTree, bool]:
-    """The state to sample, dC / d(band parameters), and whether the filling has gone stale."""
-    values = jnp.asarray(parameters.astype(model.settings.precision))
-    if not references:
-        return State(values), (), False
-    (bands, response), occupations = _solve_with_parameter_response(
-        model, parameters, geometry, references
-    )
-    stale = any(
-        orbitals.size and filling.is_stale(np.asarray(orbitals), float(occupation))
-        for orbitals, occupation in zip(bands, occupations, strict=True)
-    )
-    return State(values, bands), response, stale
-
-
-@kernel()
-def geometry_response(
-    model: NeuralWaveFunction,
-    parameters: Array,
-    geometry: Geometry,
-    references: PyTree,
-    softest_gap: float,
+@kernel(static=2)
+def _geometry_response(
+    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
 ) -> PyTree:
-    """dC/dp (p, B, n) for every nuclear coordinate and strain; `softest_gap` is in Ha."""
-
-    def bands(change: Array) -> PyTree:
+    def coefficients(change: Array) -> PyTree:
         _, deformed = deform(change, jnp.zeros((0, 3)), geometry)
-        solved, _ = solve(model, parameters, deformed, references, softest_gap)
-        return with_precision(solved, model.settings.precision)
+        return _coefficients(model, spare, parameters, deformed, spectra)
 
     count = coordinate_count(geometry)
-    return jax.lax.map(jax.linearize(bands, jnp.zeros(count))[1], jnp.eye(count))
+    return jax.lax.map(jax.linearize(coefficients, jnp.zeros(count))[1], jnp.eye(count))

@@ -11,50 +11,28 @@ exp(i k . r) is common to a row of the determinant and is taken out of it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 
 from qmcmd.compiler import product, stored
-from qmcmd.hamiltonian import cell as lattice
 from qmcmd.hamiltonian.cell import Triple
 from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
-from qmcmd.hamiltonian.system import System
 from qmcmd.types import Array, Geometry, PyTree
-from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.determinants import Block
+from qmcmd.wavefunction.plane_wave_basis import largest_wave, valence
 from qmcmd.wavefunction.radial import envelope
 
 FIT_SIZE = 8
-MOST_WAVES = 1000  # pairs +-G; keeps the eigenproblem of a cell with much vacuum affordable
-# T x volume in Ha bohr^3: the repulsion of two electrons in extended states falls as 1 / volume.
-SHELL_WIDTH = 4.0
 
 
-def valence(number: int) -> int:
-    return number if number <= 2 else number - 2
+def temperature(volume: Array) -> Array:
+    """T of the fillings in Ha. It falls with a metal's level spacing, and stays near a fifth of it.
 
-
-def choose_waves(
-    system: System, cutoff: float, twists: np.ndarray
-) -> tuple[tuple[Triple, ...], float]:
-    """Plane waves up to `cutoff` Fermi wave vectors, and enough for the tightest valence shell.
-
-    Also returns that largest wave vector times volume^(1/3), which stays fixed under strain.
+    A lower T would raise the noise of the forces as 1 / T, and a higher one the energy as T^2.
     """
-    assert system.cell is not None
-    volume = lattice.volume(system.cell)
-    fermi = (6 * np.pi**2 * max(system.spins) / volume) ** (1 / 3)
-    atomic = 1.15 * max(valence(number) for number in system.numbers) ** 0.4
-    affordable = (12 * np.pi**2 * MOST_WAVES / volume) ** (1 / 3)
-    radius = min(cutoff * max(fermi, atomic), max(affordable, 2 * fermi))
-    while len(lattice.half_sphere(system.cell, radius)) < max(system.spins) + 12:
-        radius *= 1.1
-    # A twist shifts the sphere. Its outermost waves hardly couple, so half the shift will do.
-    shift = np.linalg.norm(twists @ lattice.reciprocal(system.cell), axis=-1).max() / 2
-    return lattice.half_sphere(system.cell, radius + shift), round(radius * volume ** (1 / 3), 4)
+    return 3 / (volume + 100)
 
 
 @dataclass(frozen=True)
@@ -62,10 +40,11 @@ class BlochOrbitals:
     numbers: tuple[int, ...]
     spins: tuple[int, int]
     miller: tuple[Triple, ...]
-    cutoff: float  # the wave vector at which w ends, times volume^(1/3)
+    cutoff: float  # where w ends, in Fermi wave vectors
     images: Triple
     twisted: bool
     shared: bool  # both spins have the same orbitals
+    stretch: float = 1.0  # on the wave vector at which w ends; 1 unless stored in format 1
 
     @cached_property
     def _elements(self) -> list[int]:
@@ -81,6 +60,9 @@ class BlochOrbitals:
         """Occupied bands of each distinct set of orbitals."""
         spins = (0,) if self.shared else (0, 1)
         return tuple(self.spins[spin] - len(self._cores(spin)) for spin in spins)
+
+    def largest_wave(self, volume: Array | float) -> Array:
+        return self.stretch * largest_wave(self.numbers, max(self.spins), self.cutoff, volume)
 
     def initial_parameters(self) -> PyTree:
         return {
@@ -122,12 +104,12 @@ class BlochOrbitals:
     def hamiltonian(
         self, parameters: PyTree, geometry: Geometry, spin: int, columns: Array
     ) -> Array:
-        """H times columns (B, n) of the cosine and sine basis, in units of the shell width T."""
+        """H times columns (B, n) of the cosine and sine basis, in units of the temperature."""
         volume, dtype = cell_volume(geometry.cell), columns.real.dtype
         g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
         k = jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
         kinetic = jnp.sum(k**2, axis=0) / 2
-        fraction = 2 * kinetic * volume ** (2 / 3) / self.cutoff**2
+        fraction = 2 * kinetic / self.largest_wave(volume) ** 2
         fit = parameters["bands"][0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
 
@@ -142,33 +124,8 @@ class BlochOrbitals:
             return scaled + 1j * jnp.vstack([jnp.zeros_like(constant), -odd * sin, odd * cos])
 
         scattered = product(self._potential(parameters, geometry, dtype), scale(fade, columns))
-        unit = volume / SHELL_WIDTH
+        unit = 1 / temperature(volume)
         return scale(fade * unit, scattered) + scale(kinetic * unit, columns)
-
-    def choose_filling(self, hamiltonian: np.ndarray, count: int) -> np.ndarray:
-        identity = np.eye(len(hamiltonian))
-        waves = np.asarray(_to_real_basis(identity)).conj().T if self.twisted else identity
-        return filling.choose_filling(hamiltonian, count, waves)
-
-    def solve(
-        self,
-        parameters: PyTree,
-        geometry: Geometry,
-        references: PyTree,
-        softest_gap: float,
-        precision: str,
-    ) -> PyTree:
-        """Band coefficients (B, n) of each set of orbitals, and its highest occupation."""
-        softest = softest_gap * cell_volume(geometry.cell) / SHELL_WIDTH
-        solved = [
-            filling.occupy(
-                partial(self.hamiltonian, parameters, geometry, spin), reference, softest, precision
-            )
-            if reference.size
-            else (reference, jnp.ones(()))
-            for spin, reference in enumerate(references)
-        ]
-        return tuple(zip(*solved, strict=True))
 
     def _bloch_vector(self, geometry: Geometry, spin: int) -> Array:
         return wave_vectors(np.eye(3), geometry.cell) @ geometry.twist[spin]
@@ -193,8 +150,10 @@ class BlochOrbitals:
 
             coefficients = bands[0 if self.shared else spin]
             if len(cores):
-                identity = jnp.eye(len(cores), dtype=coefficients.dtype)
-                coefficients = jax.scipy.linalg.block_diag(coefficients, identity)
+                # The cores' columns come first, so that the spare bands stay last.
+                padded = jnp.pad(coefficients, ((0, len(cores)), (len(cores), 0)))
+                height, width = padded.shape
+                coefficients = padded + jnp.eye(height, width, -len(coefficients), padded.dtype)
             return Block(rows, basis, coefficients[None])
 
         rows = slice(self.spins[0]), slice(self.spins[0], None)
@@ -245,10 +204,3 @@ def _transfers(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     distinct, lookup = np.unique(codes, return_inverse=True)
     minus, plus = lookup.astype(np.int32)
     return np.stack(np.unravel_index(distinct, shape), axis=1) - span, minus, plus
-
-
-def _to_real_basis(rows: Array | np.ndarray) -> Array:
-    """Change the row index from (0, G, -G) to (1, cos, sin)."""
-    half = len(rows) // 2
-    plus, minus = rows[1 : half + 1], rows[half + 1 :]
-    return jnp.concatenate([rows[:1], (plus + minus) / 2**0.5, 1j * (plus - minus) / 2**0.5])

@@ -10,19 +10,22 @@ from qmcmd.hamiltonian import cell as lattice
 from qmcmd.hamiltonian.system import System
 from qmcmd.types import PyTree
 from qmcmd.wavefunction import long_range, molecular_guess
-from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals, choose_waves
+from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
+from qmcmd.wavefunction.plane_wave_basis import waves_within
 from qmcmd.wavefunction.settings import WaveFunctionSettings
+
+FADED = 0.97  # of the largest wave vector; past it, a missing wave has no weight to speak of
 
 
 def build(
-    system: System, settings: WaveFunctionSettings, twists: np.ndarray, seed: int
+    system: System, settings: WaveFunctionSettings, twists: np.ndarray
 ) -> tuple[NeuralWaveFunction, np.ndarray]:
     """The form and the flat parameters, for a reduced cell and its twists (T, 2, 3)."""
-    tree = _correlation_parameters(system, settings, seed)
+    tree = _correlation_parameters(system, settings)
     if system.cell is None:
         molecular = MolecularOrbitals(system.numbers, system.spins)
         tree["orbitals"] = molecular_guess.initial_parameters(
@@ -31,36 +34,46 @@ def build(
         layout = Layout.of(tree)
         return NeuralWaveFunction(settings, molecular, layout), layout.pack(tree)
 
-    rs = lattice.wigner_seitz_radius(system.cell, system.electrons)
-    images = lattice.image_counts(system.cell, settings.reach * rs)
     orbitals = BlochOrbitals(
         system.numbers,
         system.spins,
-        *choose_waves(system, settings.plane_wave_cutoff, twists),
-        images,
+        miller=(),
+        cutoff=settings.plane_wave_cutoff,
+        images=(1, 1, 1),
         twisted=bool(twists.any()),
         shared=system.spins[0] == system.spins[1] and np.array_equal(twists[:, 0], twists[:, 1]),
     )
     tree["orbitals"] = orbitals.initial_parameters()
     tree["long_range"] = np.zeros((2, len(tree["scalars"]), long_range.BASIS_SIZE))
-    long_waves = lattice.half_sphere(system.cell, long_range.LARGEST_WAVE / rs)
     layout = Layout.of(tree)
-    return NeuralWaveFunction(settings, orbitals, layout, images, long_waves), layout.pack(tree)
+    return covering(NeuralWaveFunction(settings, orbitals, layout), system, twists), layout.pack(
+        tree
+    )
 
 
-def with_images(model: NeuralWaveFunction, system: System) -> NeuralWaveFunction:
-    """The same wave function, with more images if a changed cell needs them."""
-    if system.cell is None or system.rs is None or not isinstance(model.orbitals, BlochOrbitals):
+def covering(model: NeuralWaveFunction, system: System, twists: np.ndarray) -> NeuralWaveFunction:
+    """The same wave function, with all the images and waves that this cell needs.
+
+    Those that it has are kept while they will do, since new ones mean new kernels.
+    """
+    cell, rs, orbitals = system.cell, system.rs, model.orbitals
+    if cell is None or rs is None or not isinstance(orbitals, BlochOrbitals):
         return model
-    needed = lattice.image_counts(system.cell, model.settings.reach * system.rs)
-    a, b, c = map(max, needed, model.images)
-    orbitals = dataclasses.replace(model.orbitals, images=(a, b, c))
-    return dataclasses.replace(model, images=(a, b, c), orbitals=orbitals)
+    a, b, c = map(max, lattice.image_counts(cell, model.settings.reach * rs), model.images)
+    miller, radius = orbitals.miller, float(orbitals.largest_wave(lattice.volume(cell)))
+    if not miller or not set(waves_within(cell, FADED * radius, twists)) <= set(miller):
+        miller = waves_within(cell, radius, twists, max(system.spins))
+    long_waves, radius = model.long_waves, long_range.LARGEST_WAVE / rs
+    if not long_waves or not set(lattice.half_sphere(cell, FADED * radius)) <= set(long_waves):
+        long_waves = lattice.half_sphere(cell, radius)
+    orbitals = dataclasses.replace(orbitals, images=(a, b, c), miller=miller)
+    return dataclasses.replace(model, images=(a, b, c), orbitals=orbitals, long_waves=long_waves)
 
 
-def _correlation_parameters(system: System, settings: WaveFunctionSettings, seed: int) -> PyTree:
+def _correlation_parameters(system: System, settings: WaveFunctionSettings) -> PyTree:
+    """The same for every seed: a run could not tell how much another start would matter."""
     elements = np.unique(system.numbers)
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
 
     def radial_weights(channels: int) -> np.ndarray:
         weights = random.normal(size=(2 + len(elements), settings.radial_functions, channels))
@@ -69,7 +82,7 @@ def _correlation_parameters(system: System, settings: WaveFunctionSettings, seed
 
     channels = settings.scalar_channels, settings.vector_channels
     network = jax.jit(ElectronNetwork(settings.width, settings.depth).init, static_argnums=3)(
-        jax.random.key(seed), jnp.zeros((channels[0], 1)), jnp.zeros((3, channels[1], 1)), channels
+        jax.random.key(0), jnp.zeros((channels[0], 1)), jnp.zeros((3, channels[1], 1)), channels
     )
     # In a periodic cell the bands already gather the electrons at the lightest nuclei.
     nuclear = np.where((elements <= 2) & (system.cell is not None), 0.5, 1.0) / elements

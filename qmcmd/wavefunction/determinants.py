@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import stored
-from qmcmd.types import Array
+from qmcmd.compiler import product, stored
+from qmcmd.types import Array, Derivatives
 from qmcmd.wavefunction.jet import Jet
 
 
@@ -20,7 +20,8 @@ class Block(NamedTuple):
 
     rows: slice
     basis: Callable[[Array], Array]  # positions (n, 3) -> functions (n, B), row by row
-    coefficients: Array  # (determinants, B, n)
+    coefficients: Array  # (determinants, B, n + spare)
+    filling: Array | None = None  # (spare, n): the spare orbitals' part in the first n
 
 
 def _invert(matrices: Array) -> tuple[Array, Array, Array]:
@@ -65,8 +66,45 @@ def _log_determinant_jvp(
     return (log, sign), (change, jnp.zeros_like(sign))
 
 
-def _matrices(functions: Array, block: Block) -> Array:
-    """(..., n, B) -> (..., determinants, n, n)."""
+def _excite(orbitals: Array) -> tuple[Array, Array, Array]:
+    """For A = (M, E) of shape (n, n + spare): log det(A A^+) / 2, U = M^-1 E, and A^+ (A A^+)^-1.
+
+    By the Cauchy-Binet formula det(A A^+) = |det M|^2 det(1 + U^+ U) sums |det|^2 over fillings.
+    """
+    count, wide = len(orbitals), np.result_type(orbitals.dtype, float)
+    _, magnitude, inverse = _invert(orbitals[:, :count])
+    # U is large near a node of M, where the sum has none.
+    inverse = inverse.astype(wide)
+    excitations = inverse @ orbitals[:, count:].astype(wide)
+    adjoint = excitations.conj().T
+    _, others, shares = _invert(jnp.eye(len(adjoint)) + adjoint @ excitations)
+    spare_rows = shares @ (adjoint @ inverse)
+    slopes = jnp.vstack([inverse - excitations @ spare_rows, spare_rows])
+    log = magnitude + others.astype(magnitude.dtype) / 2
+    return log, excitations.astype(orbitals.dtype), slopes.astype(orbitals.dtype)
+
+
+@jax.custom_jvp
+def _log_all_fillings(orbitals: Array) -> tuple[Array, Array]:
+    return _excite(orbitals)[:2]
+
+
+@_log_all_fillings.defjvp
+def _log_all_fillings_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    log, excitations, slopes = _excite(*primals)
+    return (log, excitations), (jnp.sum(slopes.T * tangents[0]).real, jnp.zeros_like(excitations))
+
+
+def _filled(orbitals: Array, filling: Array | None) -> Array:
+    """(..., n, n + spare) -> (..., n, n)."""
+    lowest, spare = jnp.split(orbitals, [orbitals.shape[-2]], axis=-1)
+    return lowest if filling is None else lowest + product(spare, filling)
+
+
+def _orbitals(functions: Array, block: Block) -> Array:
+    """(..., n, B) -> (..., determinants, n, n + spare)."""
     functions, coefficients = stored(functions), block.coefficients
 
     def contract(part: Array) -> Array:
@@ -88,7 +126,8 @@ def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Arra
     """(log, sign) of sum_d weight_d det_d(up) det_d(down) at positions (N, 3)."""
     logs = jnp.zeros_like(weights)
     for block in blocks:
-        log, sign = log_determinant(_matrices(block.basis(positions[block.rows]), block))
+        orbitals = _orbitals(block.basis(positions[block.rows]), block)
+        log, sign = log_determinant(_filled(orbitals, block.filling))
         logs, weights = logs + log, weights * sign
     if len(weights) == 1:
         return logs[0], weights[0]
@@ -96,23 +135,40 @@ def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Arra
     return jnp.log(jnp.abs(terms.sum())) + largest, jnp.sign(terms.sum())
 
 
-def log_sum_derivatives(blocks: list[Block], weights: Array, positions: Jet) -> tuple[Array, Array]:
-    """Gradient (D,) and Laplacian of `log_sum`, for positions that are a jet of shape (3, N)."""
-    logs = gradients = laplacians = jnp.zeros((), weights.dtype)
+def log_mixture(blocks: list[Block], positions: Array) -> tuple[Array, tuple[Array, ...]]:
+    """log sqrt(sum over fillings of |det(up) det(down)|^2), and each block's excitations U."""
+    total, found = jnp.zeros((), positions.dtype), []
     for block in blocks:
-        determinant, sign = _determinant_jet(block, positions[:, block.rows])
-        logs, weights = logs + determinant.value, weights * sign
+        (orbitals,) = _orbitals(block.basis(positions[block.rows]), block)
+        if orbitals.shape[1] == len(orbitals):
+            log, excitations = log_determinant(orbitals)[0].real, orbitals[:, :0]
+        else:
+            log, excitations = _log_all_fillings(orbitals)
+        total += log
+        found.append(excitations)
+    return total, tuple(found)
+
+
+def log_sum_derivatives(blocks: list[Block], weights: Array, positions: Jet) -> Derivatives:
+    """Of `log_sum`, with gradients (D,), for positions that are a jet of shape (3, N)."""
+    logs = gradients = laplacians = lowest = jnp.zeros((), weights.dtype)
+    for block in blocks:
+        determinant, sign, of_lowest = _determinant_jet(block, positions[:, block.rows])
+        logs, weights, lowest = logs + determinant.value, weights * sign, lowest + of_lowest
         gradients, laplacians = gradients + determinant.gradient, laplacians + determinant.laplacian
     if len(weights) == 1:
-        return gradients[:, 0], laplacians[0]
+        return Derivatives(gradients[:, 0], laplacians[0], lowest[:, 0])
     terms, _ = _terms(logs, weights)
     shares = terms / terms.sum()
     gradient = gradients @ shares
-    return gradient, (laplacians + jnp.sum(gradients**2, 0)) @ shares - jnp.sum(gradient**2)
+    laplacian = (laplacians + jnp.sum(gradients**2, 0)) @ shares - jnp.sum(gradient**2)
+    return Derivatives(gradient, laplacian, gradient)
 
 
-def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
-    """log det of each determinant. With M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
+def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array, Array]:
+    """log det and sign of each determinant, and the gradient of its lowest filling.
+
+    With M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
 
         d log det / dy_ia = F^a_ii
         d2 log det / dy_ia dy_jb = delta_ij ((d_a d_b M) M^-1)_ii - F^a_ij F^b_ji,
@@ -132,7 +188,8 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
 
     slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
     functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
-    matrices = _matrices(functions, block)
+    orbitals = _orbitals(functions, block)
+    matrices = _filled(orbitals, block.filling)
     sign, magnitude, inverse = _invert(matrices[0])
     log, sign = _as_log(sign, magnitude)
 
@@ -143,4 +200,9 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array]:
         + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
         - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
     )
-    return Jet(log, jnp.einsum("aix,aid->xd", positions.gradient, force), laplacian), sign
+    gradient = of_lowest = jnp.einsum("aix,aid->xd", positions.gradient, force)
+    if block.filling is not None:
+        lowest = _filled(orbitals, None)
+        force = jnp.sum(lowest[2:] * _invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
+        of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, force)
+    return Jet(log, gradient, laplacian), sign, of_lowest

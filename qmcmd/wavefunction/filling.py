@@ -1,78 +1,75 @@
-"""Which one-body states are occupied, as a smooth function of the one-body Hamiltonian.
+"""Which bands are occupied: every filling, with a Boltzmann weight.
 
-The lowest eigenvectors are not differentiable in an open shell. So the occupied orbitals are
+Where two levels meet, no one determinant is a smooth function of the geometry. This mixture is:
 
-    C = f(H) C_ref,        f(e) = erfc((e - mu) / T) / 2,        trace f(H) = n.
+    rho = sum_f |Psi_f><Psi_f|,      Psi_f = Jastrow x det[phi_b(y_i) exp(-e_b / 2T)], b in f
 
-Across a gap wider than T this spans the lowest n eigenvectors, whatever C_ref is. Inside an open
-shell it follows the filling C_ref, and its response to the nuclei is bounded by 1 / T.
+The sum over f is the many-body form of exp(-H / T), so it does not depend on the eigenvectors that
+stand for a degenerate shell. The energy tr(rho H) / tr(rho) is variational. Across a gap of many T
+only the lowest filling is left.
+
+Levels are in units of T throughout.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jax.scipy.special import erfc
 
 from qmcmd.compiler import product, stored
-from qmcmd.types import Array, with_precision
+from qmcmd.types import AnyArray, Array, with_precision
+
+HIGHEST_EXCITATION = 14.0  # a filling this far up has less than a millionth of the weight
+DEEP = 20.0  # below the Fermi level; such a band is always full, and its weight stops growing
+SPARE_BANDS = 6  # times a power of two, so that few shapes are ever compiled
 
 
-def _spectrum(hamiltonian: Array, count: int) -> tuple[Array, Array, Array]:
-    """Eigenvalues measured from mu, eigenvectors and occupations, for H in units of T."""
-    energies, states = jnp.linalg.eigh(hamiltonian)
-
-    def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        # Electrons above against holes below: the plain count would lose both tails to rounding.
-        too_high = erfc(energies[count:] - middle).sum() > erfc(middle - energies[:count]).sum()
-        return jnp.where(too_high, bounds[0], middle), jnp.where(too_high, middle, bounds[1])
-
-    bounds = energies[count - 1] - 3, energies[count] + 3
-    energies = energies - jax.lax.fori_loop(0, 60, bisect, bounds)[0]
-    return energies, states, erfc(energies) / 2
+class Spectrum(NamedTuple):
+    levels: Array  # (B,), rising
+    states: Array  # (B, B), as columns
 
 
-def occupy(
+def spare_bands(levels: np.ndarray, count: int) -> int:
+    """How many bands past the lowest `count` the mixture needs."""
+    needed = np.sum(levels[count:] < levels[count - 1] + HIGHEST_EXCITATION) if count else 0
+    return needed and SPARE_BANDS * 2 ** max(int(np.ceil(np.log2(needed / SPARE_BANDS))), 0)
+
+
+def weighted_bands(
     hamiltonian: Callable[[Array], Array],
-    reference: Array,
-    softest: Array | float,
+    spectrum: Spectrum,
+    count: int,
+    spare: int,
     precision: str = "float64",
-) -> tuple[Array, Array]:
-    """f(H) C_ref for C_ref (B, n), and the n-th occupation. `hamiltonian` applies H / T to columns.
+) -> Array:
+    """The lowest eigenvectors times exp(-e / 2), as (B, count + spare).
 
-    It can be differentiated once, through whatever H depends on, and in `precision`:
+    `hamiltonian` applies H / T to columns, and `spectrum` is its solution. The result can be
+    differentiated once, through whatever H depends on. It then changes by 1 + X, with
 
-        df(H)_ab = dH_ab (f_a - f_b) / (e_a - e_b)  in the eigenbasis.
+        X_ab = -dH_ab tanh((e_a - e_b) / 2) / (e_a - e_b)
 
-    The derivative leaves out rotations between states closer than `softest`; at 0 it is exact.
+    in the eigenbasis. That solves d exp(-H) = X exp(-H) + exp(-H) X, and is finite at a crossing.
     """
-    size, count = reference.shape
-    matrix = jax.lax.stop_gradient(hamiltonian(jnp.eye(size)))
-    energies, states, occupations = _spectrum(matrix, count)
-    overlaps = states.conj().T @ reference
-    orbitals = (states * occupations) @ overlaps
-
-    # One of a and b must be occupied, so dH is needed on the low states only.
-    low = min(size, count + count // 2 + 32)
-    gaps = energies[:, None] - energies[:low]
-    slopes = -jnp.exp(-(((energies[:, None] + energies[:low]) / 2) ** 2)) / np.sqrt(np.pi)
-    degenerate = jnp.abs(gaps) < 1e-5
-    steps = occupations[:, None] - occupations[:low]
-    response = jnp.where(degenerate, slopes, steps / jnp.where(degenerate, 1, gaps))
-    response *= jnp.where(softest > 0, -jnp.expm1(-((gaps / jnp.asarray(softest)) ** 2)), 1)
-    at_fermi_level = jax.nn.softmax(-(energies[:low] ** 2))
-    states, adjoint, overlaps, response, at_fermi_level = stored(
-        with_precision((states, states.conj().T, overlaps, response, at_fermi_level), precision)
+    kept = slice(count + spare)
+    levels = spectrum.levels - spectrum.levels[count - 1 : count + 1].mean()
+    weights = jnp.exp(-jnp.clip(levels[kept] + DEEP, 0, 2 * DEEP) / 2)
+    gaps = jnp.maximum(jnp.abs(levels[:, None] - levels[kept]), 1e-9)
+    # Mixing bands that are always full changes only the norm.
+    acts = jnp.maximum(levels[:, None], levels[kept]) > -DEEP
+    response = -jnp.tanh(gaps / 2) / gaps * weights * acts
+    states, adjoint, response = stored(
+        with_precision((spectrum.states, spectrum.states.conj().T, response), precision)
     )
-
-    coupling = product(adjoint, _only_change(hamiltonian(states[:, :low])))
-    level_shift = at_fermi_level @ jnp.diagonal(coupling).real
-    change = stored(response * (coupling - level_shift * np.eye(size, low, dtype=precision)))
-    rotated = (change @ overlaps[:low]).at[:low].add(change[low:].conj().T @ overlaps[low:])
-    return orbitals + product(states, rotated), occupations[count - 1]
+    coupling = product(adjoint, _only_change(hamiltonian(states[:, kept])))
+    # So does shifting all levels alike, and it would swamp single precision.
+    fermi_shift = coupling[count - 1, count - 1].real * np.eye(
+        len(levels), count + spare, 0, precision
+    )
+    change = product(states, stored(response * (coupling - fermi_shift)))
+    return (spectrum.states[:, kept] * weights).astype(change.dtype) + change
 
 
 @jax.custom_jvp
@@ -84,30 +81,21 @@ def _only_change(value: Array) -> Array:
 _only_change.defjvps(lambda change, *_: change)
 
 
-def is_stale(orbitals: np.ndarray, highest_occupation: float) -> bool:
-    """Whether a followed state has risen so far above mu that the filter all but removes it."""
-    return bool(scipy.linalg.svdvals(orbitals)[-1] < 0.1 * highest_occupation)
+def draw(excitations: AnyArray, random: np.random.Generator) -> np.ndarray:
+    """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all fillings at a point.
 
-
-def choose_filling(hamiltonian: np.ndarray, count: int, waves: np.ndarray) -> np.ndarray:
-    """Orthonormal C_ref (B, count) for H in units of T.
-
-    Within T of the Fermi level the repulsion outweighs the one-body splitting, and it favours an
-    even density. So those states are rotated to resemble single `waves` (rows, in H's basis), and
-    then filled from the lowest.
+    M and E hold the lowest and the spare bands at a walker's electrons, and `excitations` are
+    U = M^-1 E (W, n, spare). Rotate the bands so that only n of them are nonzero there. Then one
+    filling has all the weight, and its single excitations add only derivatives. Mixed in with
+    random signs, they give any product of Psi* and Psi, or of their derivatives, the mean that it
+    has over the fillings. Drawing one filling instead would bring in the heavy tails of its nodes.
+    The second determinant has the opposite signs, which cancels most of their noise.
     """
-    energies, states = np.linalg.eigh(hamiltonian)
-    fermi_level = (energies[count - 1] + energies[count]) / 2
-    in_shell = np.abs(energies - fermi_level) < 1
-    if not in_shell.any():
-        return states[:, :count]
-    below = states[:, energies <= fermi_level - 1]
-    shell = states[:, in_shell]
-    amplitudes = (waves @ shell).conj().T
-    # The tilt settles ties between symmetric waves the same way on every machine.
-    tilt = 1 - 1e-4 * np.linspace(0, 1, amplitudes.shape[1])
-    _, pivots = scipy.linalg.qr(amplitudes * tilt, mode="r", pivoting=True)
-    rotation = scipy.linalg.polar(amplitudes[:, np.sort(pivots[: shell.shape[1]])])[0]
-    levels = (energies[in_shell] - fermi_level) @ np.abs(rotation) ** 2
-    lowest = np.argsort(levels.round(3), kind="stable")[: count - below.shape[1]]
-    return np.hstack([below, shell @ rotation[:, lowest]])
+    walkers, count, spare = excitations.shape
+    identity = np.broadcast_to(np.eye(spare), (walkers, spare, spare))
+    null_space = np.concatenate([-np.nan_to_num(excitations), identity], axis=1)
+    empty, full = np.split(np.linalg.qr(null_space, mode="complete")[0], [spare], axis=2)
+    excited = empty @ random.choice([-1.0, 1.0], (walkers, spare, count))
+    mixed = np.stack([full + excited, full - excited], axis=1).swapaxes(2, 3)
+    admixture = np.linalg.solve(mixed[..., :count], mixed[..., count:]).swapaxes(2, 3)
+    return admixture.astype(excitations.dtype)

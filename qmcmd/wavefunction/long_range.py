@@ -14,7 +14,7 @@ import numpy as np
 from qmcmd.compiler import stored
 from qmcmd.hamiltonian.periodic import plane_waves
 from qmcmd.types import Array
-from qmcmd.wavefunction.short_range import Derivatives
+from qmcmd.wavefunction.short_range import PairDerivatives
 
 LARGEST_WAVE = 4.4  # in 1 / rs; shorter waves are within reach of the short-range functions
 BASIS_SIZE = 5
@@ -70,7 +70,7 @@ def features(waves: Waves, electrons: Array) -> tuple[Array, Array]:
 
 def feature_derivatives(
     waves: Waves, electrons: Array
-) -> tuple[tuple[Derivatives, Derivatives], tuple[Derivatives, Derivatives]]:
+) -> tuple[tuple[PairDerivatives, PairDerivatives], tuple[PairDerivatives, PairDerivatives]]:
     """Scalar and vector derivatives, first for the electrons as sources, then for the nuclei."""
     g, count = waves.vectors, len(electrons)
     squares, outer = jnp.sum(g**2, axis=0), g[:, None] * g
@@ -89,7 +89,7 @@ def feature_derivatives(
 
     def assemble(
         kinds: tuple[int, int], scalar_slopes: Array, vector_slopes: Array, own: Array | float
-    ) -> tuple[Derivatives, Derivatives]:
+    ) -> tuple[PairDerivatives, PairDerivatives]:
         with_laplacian = (
             jnp.stack([jnp.ones_like(squares), -squares]),
             jnp.vstack([g, -g * squares]),
@@ -98,8 +98,8 @@ def feature_derivatives(
         scalars = (scalar[0], scalar_slopes.swapaxes(0, 1), own + scalar[1])
         vectors = (vector[:3], vector_slopes.swapaxes(1, 2), vector[3:])
         return (
-            Derivatives(*(part[None] for part in scalars)),
-            Derivatives(*(part[:, None] for part in vectors)),
+            PairDerivatives(*(part[None] for part in scalars)),
+            PairDerivatives(*(part[:, None] for part in vectors)),
         )
 
     even, odd = (waves.weights[:, None, 2:] * waves.nuclei).sum(2).swapaxes(0, 1)

@@ -18,8 +18,8 @@ import numpy as np
 
 from qmcmd.compiler import stored
 from qmcmd.hamiltonian.cell import Triple
-from qmcmd.hamiltonian.periodic import FAR, cell_volume, pairs, plane_waves, wave_vectors
-from qmcmd.types import Array, Geometry, PyTree, State, with_precision
+from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
+from qmcmd.types import Array, Derivatives, Geometry, PyTree, State, with_precision
 from qmcmd.wavefunction import determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.cusps import Cusps
@@ -29,7 +29,7 @@ from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.radial import even_tempered
 from qmcmd.wavefunction.settings import WaveFunctionSettings
-from qmcmd.wavefunction.short_range import Derivatives, Neighbours
+from qmcmd.wavefunction.short_range import Neighbours, PairDerivatives
 
 
 class Surroundings(NamedTuple):
@@ -58,40 +58,58 @@ class NeuralWaveFunction:
         self, state: State, electrons: Array, geometry: Geometry
     ) -> tuple[Array, Array]:
         """(log, sign) with Psi = sign exp(log). The logarithm is complex under a twist."""
-        parameters, bands, electrons, geometry = self._inputs(state, electrons, geometry)
+        jastrow, positions, blocks, weights = self._factors(state, electrons, geometry)
+        log, sign = determinants.log_sum(blocks, weights, positions)
+        log += jastrow
+        geometry = with_precision(geometry, self.settings.precision)
+        if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
+            log += 1j * jnp.sum(bloch.T * positions)
+        return log, sign
+
+    def log_amplitude(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, PyTree]:
+        """log sqrt(sum over fillings of |Psi|^2), and the excitations from which one is drawn."""
+        jastrow, positions, blocks, weights = self._factors(state, electrons, geometry)
+        if all(block.coefficients.shape[-1] == len(positions[block.rows]) for block in blocks):
+            return jastrow + determinants.log_sum(blocks, weights, positions)[0].real, ()
+        log, excitations = determinants.log_mixture(blocks, positions)
+        return jastrow + log, excitations
+
+    def _factors(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, Array, list[determinants.Block], Array]:
+        """The Jastrow exponent, the backflow coordinates (N, 3), and the determinants."""
+        parameters, state, electrons, geometry = self._inputs(state, electrons, geometry)
         around = self._surroundings(parameters, electrons, geometry)
         parts = [short_range.features(neighbours) for neighbours in around.neighbours]
         if around.waves is not None:
             parts.append(self._widen(long_range.features(around.waves, electrons)))
         scalars, vectors = (reduce(operator.add, part) for part in zip(*parts, strict=True))
         jastrow, backflow = self._network(parameters, scalars, vectors)
-        positions = electrons + backflow.T
+        exponent = jastrow.sum() + sum(cusps.value() for cusps in around.cusps)
+        return exponent, electrons + backflow.T, *self._blocks(parameters, state, geometry, around)
 
+    def _blocks(
+        self, parameters: PyTree, state: State, geometry: Geometry, around: Surroundings
+    ) -> tuple[list[determinants.Block], Array]:
         blocks, weights = self.orbitals.blocks(
-            parameters["orbitals"], bands, geometry, around.reach
+            parameters["orbitals"], state.bands, geometry, around.reach
         )
-        log, sign = determinants.log_sum(blocks, weights, positions)
-        log += jastrow.sum() + sum(cusps.value() for cusps in around.cusps)
-        if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
-            log += 1j * jnp.sum(bloch.T * positions)
-        return log, sign
+        fillings = state.filling or [None] * len(blocks)
+        return [b._replace(filling=f) for b, f in zip(blocks, fillings, strict=True)], weights
 
-    def derivatives(
-        self, state: State, electrons: Array, geometry: Geometry
-    ) -> tuple[Array, Array]:
-        """The gradient (N, 3) and the Laplacian of log Psi, in O(N^3)."""
-        parameters, bands, electrons, geometry = self._inputs(state, electrons, geometry)
+    def derivatives(self, state: State, electrons: Array, geometry: Geometry) -> Derivatives:
+        """In O(N^3)."""
+        parameters, state, electrons, geometry = self._inputs(state, electrons, geometry)
         around = self._surroundings(parameters, electrons, geometry)
         jastrow, backflow = self._network(parameters, *self._feature_jets(around, electrons))
         identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(*electrons.T.shape, -1)
         positions = backflow + Jet(electrons.T, identity, jnp.zeros_like(electrons.T))
 
-        blocks, weights = self.orbitals.blocks(
-            parameters["orbitals"], bands, geometry, around.reach
-        )
-        gradient, laplacian = determinants.log_sum_derivatives(blocks, weights, positions)
-        gradient += jastrow.gradient.sum(0)
-        laplacian += jastrow.laplacian.sum()
+        blocks, weights = self._blocks(parameters, state, geometry, around)
+        slater = determinants.log_sum_derivatives(blocks, weights, positions)
+        gradient, laplacian = jastrow.gradient.sum(0), jastrow.laplacian.sum()
         if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
             gradient += 1j * jnp.tensordot(bloch, positions.gradient, 2)
             laplacian += 1j * jnp.sum(positions.laplacian * bloch)
@@ -101,13 +119,16 @@ class NeuralWaveFunction:
             cusp_gradient, cusp_laplacian = cusps.derivatives()
             gradient += ends * cusp_gradient.ravel()
             laplacian += ends * cusp_laplacian
-        return gradient.reshape(3, -1).T, laplacian
+        total, nodal = (
+            (gradient + g).reshape(3, -1).T for g in (slater.gradient, slater.nodal_gradient)
+        )
+        return Derivatives(total, laplacian + slater.laplacian, nodal)
 
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
-        state, electrons, geometry = with_precision(
-            (state, electrons, geometry), self.settings.precision
+        values, bands, electrons, geometry = with_precision(
+            (state.parameters, state.bands, electrons, geometry), self.settings.precision
         )
-        return self.layout.unpack(state.parameters), state.bands, electrons, geometry
+        return self.layout.unpack(values), state._replace(bands=bands), electrons, geometry
 
     def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:
         network = ElectronNetwork(self.settings.width, self.settings.depth)
@@ -153,9 +174,6 @@ class NeuralWaveFunction:
             ]
             found, same_spin = pairs(electrons, sources, cell, self.images), None
             if sources is None:
-                # An electron's own images move with it, so they are no neighbours.
-                itself = np.eye(len(electrons), dtype=bool)
-                found = found._replace(squares=jnp.where(itself, FAR, found.squares))
                 same_spin = same
             radial = exponents.astype(dtype), reach, scalars, vectors
             return Neighbours(found.by_target(), *radial, same_spin)
@@ -200,7 +218,7 @@ class NeuralWaveFunction:
         )
 
 
-def _jet(electrons: Derivatives, nuclei: list[Derivatives]) -> Jet:
+def _jet(electrons: PairDerivatives, nuclei: list[PairDerivatives]) -> Jet:
     """Electron i's feature moves with r_i through every pair, and with r_j through x_ij."""
     parts = [electrons, *nuclei]
     moving = stored(electrons.slopes)

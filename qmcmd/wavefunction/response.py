@@ -30,19 +30,19 @@ def deform(change: Array, electrons: Array, geometry: Geometry) -> tuple[Array, 
 
 def log_derivatives(
     log_psi: Callable[[Array, PyTree], Array], at: Array, bands: PyTree
-) -> tuple[Array, PyTree]:
-    """d log_psi(p, bands) / dp at fixed bands, and / d(bands). Imaginary parts are kept."""
+) -> tuple[Array, Array, PyTree]:
+    """log_psi(p, bands), its derivative in p at fixed bands, and that in the bands; all complex."""
     value, pull_back = jax.vjp(log_psi, at, bands)
     direct, through_bands = pull_back(jnp.ones_like(value))
     if jnp.iscomplexobj(value):
         # log Psi is holomorphic in the bands, so the first pass has all of that derivative.
         direct = direct + 1j * pull_back(-1j * jnp.ones_like(value))[0]
-    return direct, through_bands
+    return value, direct, through_bands
 
 
 def band_contribution(through_bands: PyTree, response: PyTree) -> Array | int:
     """(W, p) from d log Psi / dC (W, B, n) and dC/dp (p, B, n) of each set of bands."""
     return sum(
         jnp.einsum("wbn,pbn->wp", slope, change)
-        for slope, change in zip(through_bands, response, strict=True)
+        for slope, change in zip(through_bands, response, strict=False)
     )

@@ -29,7 +29,7 @@ class Neighbours(NamedTuple):
     same_spin: np.ndarray | None = None  # (N, 1, N), where the sources are the electrons
 
 
-class Derivatives(NamedTuple):
+class PairDerivatives(NamedTuple):
     """A feature of each electron i, with its derivatives in the pair vectors x_ij."""
 
     value: Array  # (..., N)
@@ -58,7 +58,7 @@ def features(neighbours: Neighbours) -> tuple[Array, Array]:
     return _pool(neighbours.scalar_weights, basis), _pool(neighbours.vector_weights, basis, x)
 
 
-def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivatives]:
+def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDerivatives]:
     """With primes for d/dt:  grad F = 2 F' x,  lap F = 6 F' + 4 t F'',
 
     d(F x_b)/dx_a = F delta_ab + 2 F' x_a x_b,  lap(F x) = (10 F' + 4 t F'') x.
@@ -87,8 +87,8 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[Derivatives, Derivative
             + mix(for_vectors, slope)[:, :, None] * (x[:, None, :, None] * along)
         )
     return (
-        Derivatives(_pool(for_scalars, value), scalar_slopes, _pool(for_scalars, bend)),
-        Derivatives(
+        PairDerivatives(_pool(for_scalars, value), scalar_slopes, _pool(for_scalars, bend)),
+        PairDerivatives(
             _pool(for_vectors, value, x), vector_slopes, _pool(for_vectors, bend + 4 * slope, x)
         ),
     )

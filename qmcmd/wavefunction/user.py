@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.hamiltonian.periodic import cell_inverse
-from qmcmd.types import Array, Geometry, State
+from qmcmd.types import Array, Derivatives, Geometry, State
 
 LogPsi = Callable[[Array, Array, Array | None], Array]
 
@@ -27,9 +27,12 @@ class UserWaveFunction:
             electrons = electrons - jnp.floor(electrons @ cell_inverse(cell)) @ cell
         return jnp.asarray(self.function(electrons, geometry.nuclei, cell))
 
-    def derivatives(
+    def log_amplitude(
         self, state: State, electrons: Array, geometry: Geometry
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, tuple[()]]:
+        return self.log_psi(state, electrons, geometry).real, ()
+
+    def derivatives(self, state: State, electrons: Array, geometry: Geometry) -> Derivatives:
         """Second-order forward differentiation along each coordinate: exact for any function."""
 
         def along(direction: Array) -> tuple[Array, Array]:
@@ -40,4 +43,5 @@ class UserWaveFunction:
 
         axes = jnp.eye(electrons.size).reshape(-1, *electrons.shape)
         slopes, curvatures = jax.lax.map(along, axes, batch_size=min(electrons.size, 12))
-        return slopes.reshape(electrons.shape), curvatures.sum()
+        gradient = slopes.reshape(electrons.shape)
+        return Derivatives(gradient, curvatures.sum(), gradient)

@@ -15,7 +15,6 @@ from qmcmd.engine.twists import twist_grid
 from qmcmd.errors import CalculationError
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel import Ranks
-from qmcmd.wavefunction import bands
 
 SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)
@@ -71,8 +70,7 @@ def test_local_energies_do_not_depend_on_how_the_crystal_is_written():
         using = engine(optimization_steps=0, network={"precision": "float64"})
         using.optimize(system)
         found = using.ensemble
-        geometry = found.geometry(0)
-        state = bands.prepare(found.model, found.parameters, geometry, found.references[0])[0]
+        geometry, state = found.geometry(0), found.bands(0).state
         constants = found.model, found.coulomb(using.settings)
         evaluate = quickly(functools.partial(local_energies.__wrapped__, *constants))
         return evaluate(state, geometry, electrons).real

@@ -12,26 +12,37 @@ from qmcmd.estimators.local import Observer, observe
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.cell import volume
 from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.statistics.estimate import Estimate
-from qmcmd.wavefunction import bands
+from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.response import coordinate_count, deform
 
 STEP, WALKERS = 1e-5, 256
 TWIST = 0.25, -0.1, 0.4
 
 
-def mover(model, state, geometry, references):
-    """log Psi, state, geometry and electrons after a change, with the bands solved anew."""
+def mover(model, parameters, geometry, coulomb):
+    """From a change to the log density and the local energy there, with the bands solved anew.
 
-    @quickly
-    def moved(change, electrons):
-        electrons, there = deform(change, electrons, geometry)
-        new = state._replace(bands=bands.solve(model, state.parameters, there, references)[0])
-        return jax.vmap(lambda x: model.log_psi(new, x, there))(electrons), new, there, electrons
+    The filling U^+ makes Psi(x') proportional to rho(x', x), so nothing is drawn.
+    """
+    amplitudes = quickly(jax.vmap(model.log_amplitude, (None, 0, None)))
+
+    def moved(change):
+        there = deform(change, np.zeros((0, 3)), geometry)[1]
+        state = Bands(model, parameters, there).state
+
+        def at(electrons):
+            electrons = deform(change, electrons, geometry)[0]
+            log, excitations = amplitudes(state, electrons, there)
+            filled = state._replace(filling=tuple(u.conj().swapaxes(1, 2) for u in excitations))
+            return np.real([2 * log, local_energies(model, coulomb, filled, there, electrons)])
+
+        return at
 
     return moved
 
@@ -52,31 +63,29 @@ def gradients(system, accumulator):
     "system",
     [
         System([1] * 3, FOUR_SITES[:3], 0.9 * TRICLINIC, twist=TWIST),
+        System([1] * 3, FOUR_SITES[:3], np.diag([4.2, 4.22, 4.17])),
         System([1] * 3, 0.8 * FOUR_SITES[:3], spins=(1, 1)),
     ],
-    ids=["twisted cell", "molecule"],
+    ids=["twisted cell", "open shell", "molecule"],
 )
 def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
-    """Neither has a nodal surface, at which the finite difference would have no variance."""
-    model, state, geometry, references = perturbed_model(system, noise=0.08)
-    moved, count = mover(model, state, geometry, references), coordinate_count(geometry)
+    """None has a nodal surface, at which the finite difference would have no variance."""
+    model, parameters, geometry, bands = perturbed_model(system, noise=0.08)
     coulomb = Coulomb.plan(system.numbers, system.cell, 1e-6)
+    moved, count = mover(model, parameters, geometry, coulomb), coordinate_count(geometry)
     observer = Observer(model, coulomb, system.spins[0], ("ibp2",), with_controls=True)
-    arguments = model, state.parameters, geometry, references
-    response = references and bands.geometry_response(*arguments, 0.0)
+    state, response = bands.state, bands.geometry_response()
     random = np.random.default_rng(0)
     start = walkers.place(system, WALKERS, random)
     chain = Chain(model, state, geometry, start, 0.3, SamplingSettings(), random)
     assert chain.equilibrate(Ranks())
 
-    # The slopes of log Psi, phase included, need no statistics.
+    # The slopes of the log density need no statistics. Its norm is arbitrary.
     x, probe = chain.electrons, random.standard_normal(count)
-    slopes = observe(observer, state, response, geometry, x).slopes
-    change = np.exp(moved(STEP * probe, x)[0] - moved(-STEP * probe, x)[0])
-    jacobian = len(x[0]) / 2 * probe[9:12].sum()
-    np.testing.assert_allclose(
-        slopes @ probe - jacobian, np.log(change) / (2 * STEP), rtol=1e-4, atol=1e-6
-    )
+    filled = state._replace(filling=chain.point.filling)
+    slopes = 2 * observe(observer, filled, response, geometry, x).slopes.real @ probe
+    expected = (moved(STEP * probe)(x)[0] - moved(-STEP * probe)(x)[0]) / (2 * STEP)
+    np.testing.assert_allclose(slopes - slopes.mean(), expected - expected.mean(), atol=1e-4)
 
     # A pilot finds where the Pulay term is largest: one direction of the nuclei, one of the strain.
     pilot, accumulator = (
@@ -88,16 +97,10 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
     directions = gradients(system, pilot)[1].mean(0) * masks[masks.any(1)]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
 
-    def reweighted(change, electrons):
-        log_psi, new, there, electrons = moved(change, electrons)
-        energy = observe(observer, new, response, there, electrons).energy
-        return np.real([2 * log_psi, energy])
-
-    ends = []
+    sides, ends = [[moved(sign * STEP * d) for sign in (1, -1)] for d in directions], []
     for sample in samples(chain, observer, response, 120):
         accumulator.add(sample)
-        x = chain.electrons
-        ends.append([[reweighted(sign * STEP * d, x) for sign in (1, -1)] for d in directions])
+        ends.append([[at(chain.electrons) for at in pair] for pair in sides])
 
     total, pulay = gradients(system, accumulator)
     for direction, (plus, minus) in zip(

@@ -1,57 +1,78 @@
+"""The mixture of fillings, against matrix exponentials and sums over every filling."""
+
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from systems import assert_within
 
+from qmcmd.statistics.estimate import Estimate
 from qmcmd.wavefunction import filling
-from qmcmd.wavefunction.filling import choose_filling, is_stale
+from qmcmd.wavefunction.determinants import Block, log_mixture
 
-OPEN_SHELL = np.array([-9.0, -5, 0, 0, 0, 0.3, *np.linspace(6, 40, 54)])
+OPEN_SHELL = np.array([-9.0, -5, 0, 0, 0, 0.3, *np.linspace(26, 40, 14)])
+COUNT = 3
 
 
-def occupy(matrix, reference, softest):
-    return filling.occupy(lambda columns: matrix @ columns, reference, softest)
+def complex_normal(random, *shape):
+    return random.standard_normal(shape) + 1j * random.standard_normal(shape)
 
 
 def hermitian(random, size):
-    matrix = random.standard_normal((size, size)) + 1j * random.standard_normal((size, size))
+    matrix = complex_normal(random, size, size)
     return matrix + matrix.conj().T
 
 
-def test_the_response_in_a_degenerate_shell_equals_a_finite_difference():
+def test_density_and_response_in_a_degenerate_shell_are_those_of_the_matrix_exponential():
+    """As the ratio of the densities at two points, since the norm is arbitrary."""
     random = np.random.default_rng(0)
-    rotation = np.linalg.eigh(hermitian(random, 60))[1]
-    matrix, change = (rotation * OPEN_SHELL) @ rotation.conj().T, hermitian(random, 60)
-    reference = rotation[:, :3] + 0.05 * random.standard_normal((60, 3))
-    orbitals = jax.jit(lambda step: occupy(matrix + step * change, reference, 0.0)[0])
-    expected = (orbitals(1e-5) - orbitals(-1e-5)) / 2e-5
-    np.testing.assert_allclose(jax.jvp(orbitals, (0.0,), (1.0,))[1], expected, atol=1e-7)
+    rotation = np.linalg.eigh(hermitian(random, 20))[1]
+    matrix, change = (rotation * OPEN_SHELL) @ rotation.conj().T, hermitian(random, 20)
+    points, spectrum = complex_normal(random, 2, COUNT, 20), np.linalg.eigh(matrix)
+
+    def log_ratio(density_matrix):
+        first, second = (jnp.linalg.slogdet(x @ density_matrix @ x.conj().T)[1] for x in points)
+        return first - second
+
+    def ours(step):
+        hamiltonian, spare = matrix + step * change, filling.spare_bands(spectrum[0], COUNT)
+        solved = filling.Spectrum(*map(jnp.asarray, spectrum))
+        bands = filling.weighted_bands(lambda c: hamiltonian @ c, solved, COUNT, spare)
+        return log_ratio(bands @ bands.conj().T)
+
+    def exact(step):
+        return float(log_ratio(scipy.linalg.expm(-matrix - step * change)))
+
+    value, slope = jax.jvp(ours, (0.0,), (1.0,))
+    assert float(value) == pytest.approx(exact(0), abs=1e-8)
+    assert float(slope) == pytest.approx((exact(1e-4) - exact(-1e-4)) / 2e-4, rel=1e-5)
 
 
-def test_only_the_soft_part_of_the_response_is_left_out():
-    """First-order perturbation theory mixes in an empty state as -coupling / gap."""
-    matrix, change = np.diag([0.0, 8, 800]), np.ones((3, 3))
-
-    def response(softest):
-        return jax.jacfwd(lambda x: occupy(matrix + x * change, np.eye(3, 1), softest)[0])(0.0)
-
-    np.testing.assert_allclose(response(0.0)[1:, 0], [-1 / 8, -1 / 800], atol=1e-7)
-    np.testing.assert_allclose(response(80.0)[1:, 0], [-0.01 / 8, -1 / 800], rtol=0.01)
+def test_a_wide_gap_leaves_one_filling():
+    assert filling.spare_bands(OPEN_SHELL, 6) == 0
+    assert filling.spare_bands(OPEN_SHELL, 3) >= 3
 
 
-def test_across_a_gap_the_reference_does_not_matter():
-    reference = np.random.default_rng(0).standard_normal((60, 6))
-    orbitals, _ = occupy(np.diag(OPEN_SHELL * 3), reference, 0.0)
-    assert scipy.linalg.subspace_angles(orbitals, np.eye(60)[:, :6]).max() < 1e-10
+def test_drawn_determinants_stand_for_the_sum_over_fillings():
+    """For the density, and for |d Psi|^2 along a change of the orbitals."""
+    random = np.random.default_rng(0)
+    orbitals, change = complex_normal(random, 2, COUNT, 6)
 
+    def with_slope(matrices, changes):
+        slopes = np.trace(np.linalg.solve(matrices, changes), axis1=-2, axis2=-1)
+        return np.abs(np.linalg.det(matrices)) ** 2, slopes
 
-@pytest.mark.parametrize(("level", "stale"), [(0.5, False), (5.0, True)])
-def test_a_followed_state_is_given_up_only_far_above_the_fermi_level(level, stale):
-    orbitals, highest = occupy(np.diag([-9.0, level, 0, 20]), np.eye(4)[:, :2], 0.0)
-    assert is_stale(np.asarray(orbitals), float(highest)) == stale
+    chosen = np.array(list(itertools.combinations(range(6), COUNT)))
+    weights, slopes = with_slope(*(each[:, chosen].swapaxes(0, 1) for each in (orbitals, change)))
+    block = Block(slice(COUNT), lambda _: jnp.eye(COUNT), orbitals[None])
+    log, (excitations,) = log_mixture([block], np.zeros((COUNT, 3)))
+    assert 2 * float(log) == pytest.approx(np.log(weights.sum()))
 
-
-def test_an_open_shell_is_filled_with_single_waves():
-    matrix = np.diag([-9.0, 0.1, 0, 20])
-    matrix[1, 2] = matrix[2, 1] = 0.3
-    assert abs(choose_filling(matrix, 2, np.eye(4))[2, 1]) == pytest.approx(1)
+    drawn = filling.draw(np.broadcast_to(excitations, (20_000, COUNT, 3)), random)
+    _, found = with_slope(*(a[:, :COUNT] + a[:, COUNT:] @ drawn for a in (orbitals, change)))
+    np.testing.assert_allclose(found.mean(1), np.average(slopes, weights=weights))
+    square = np.average(np.abs(slopes) ** 2, weights=weights)
+    assert_within(Estimate.of(np.mean(np.abs(found) ** 2, axis=1)), square, 4, square / 100)

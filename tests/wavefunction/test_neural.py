@@ -25,7 +25,13 @@ pytestmark = pytest.mark.xdist_group("neural")  # the tests share their compiled
 
 @functools.cache
 def prepared(name):
-    model, state, geometry, _ = perturbed_model(SYSTEMS[name])
+    model, _, geometry, bands = perturbed_model(SYSTEMS[name])
+    state, random = bands.state, np.random.default_rng(3)
+    if state.bands:  # any mixture of fillings will do
+        counts = model.orbitals.band_counts
+        spare = state.bands[0].shape[1] - counts[0]
+        filling = [random.standard_normal((spare, count)) for count in SYSTEMS[name].spins]
+        state = state._replace(filling=tuple(filling))
     electrons = 1.5 + np.random.default_rng(2).standard_normal((SYSTEMS[name].electrons, 3))
     signed = quickly(lambda x: model.signed_log_psi(state, x, geometry))
     derivatives = quickly(lambda x: model.derivatives(state, x, geometry))
@@ -44,7 +50,7 @@ def test_structured_laplacian_is_the_trace_of_the_hessian(name):
     expected = quickly(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
         electrons
     )
-    gradient, laplacian = derivatives(electrons)
+    gradient, laplacian, _ = derivatives(electrons)
     assert jnp.iscomplexobj(laplacian) == ("twisted" in name)
     np.testing.assert_allclose(gradient, expected[0], rtol=1e-9)
     np.testing.assert_allclose(laplacian, expected[1], rtol=1e-9)
@@ -73,7 +79,7 @@ def test_cusps_cancel_every_coulomb_singularity(name):
     system, gap = SYSTEMS[name], 1e-4 * np.array([0.6, 0.0, 0.8])
 
     def kinetic(first_electron):
-        gradient, laplacian = derivatives(np.vstack([first_electron, electrons[1:]]))
+        gradient, laplacian, _ = derivatives(np.vstack([first_electron, electrons[1:]]))
         return -(laplacian + np.sum(gradient**2)).real / 2
 
     partners = [*zip(system.positions, -np.array(system.numbers), strict=True)]
@@ -89,7 +95,7 @@ def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar(
     electrons = system.positions + 0.7 * np.random.default_rng(0).standard_normal((32, 16, 3))
     coulomb, energies = Coulomb.plan(system.numbers, system.cell, 1e-6), []
     for precision in ("float32", "float64"):
-        model, state, geometry, _ = perturbed_model(system, precision, noise=0.01)
+        model, _, geometry, bands = perturbed_model(system, precision, noise=0.01)
         evaluate = quickly(functools.partial(local_energies.__wrapped__, model, coulomb))
-        energies.append(np.asarray(evaluate(state, geometry, electrons)))
+        energies.append(np.asarray(evaluate(bands.state, geometry, electrons)))
     assert np.median(np.abs(energies[0] - energies[1])) < 16 * 1e-5

@@ -1,0 +1,84 @@
+"""The variance that the optimisation's noise adds to energy, forces and stress.
+
+For each deviation d of the parameters (`optimization/scatter.py`), the change of an estimator f
+is measured on the same samples, reweighted by w = |Psi_d / Psi|^2:
+
+    change = <f_d - f + (w - 1) (f_d - <f>)>
+
+The mean square of the changes, less their own sampling variance, is the variance over seeds.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qmcmd.estimators import cutoffs
+from qmcmd.estimators.local import Local
+from qmcmd.estimators.pulay import pulay_term
+from qmcmd.parallel import Ranks
+
+# From energies (W,) and the total, operator and Pulay parts of dE/dp (W, p) to named observables.
+Observables = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], dict[str, np.ndarray]]
+
+
+class OptimizationNoise:
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self._sums: np.ndarray | float = 0.0  # (deviations, W, 1 + 2 p)
+        self._weight = 0.0
+
+    def add(self, local: Local, deviated: list[Local], weight: float) -> None:
+        """The same walkers, observed with the run's parameters and with each deviation of them."""
+        epsilon = cutoffs.automatic_epsilon(min(float(np.median(local.node_distance)), 1.0))
+        centres, phase = (local.energy.mean(), local.slopes.mean(0)), local.has_phase
+
+        def parts(at: Local) -> np.ndarray:
+            chi = cutoffs.end_factor(at.node_distance, epsilon, phase)[:, None]
+            operator = next(iter(at.operators.values())) + (chi - 1) * at.kinetic_shear
+            return np.hstack(
+                [operator, chi * (pulay_term(at.energy, at.slopes, *centres) + at.pulay)]
+            )
+
+        before, changes = parts(local), []
+        for other in deviated:
+            ratio = np.exp(
+                other.log_psi - local.log_psi - np.mean(other.log_psi - local.log_psi).real
+            )
+            ratio = ratio.mean(1, keepdims=True)
+            ratio /= np.sqrt(np.mean(np.abs(ratio) ** 2))
+            # To first order: the second is a rise of the energy that all seeds share.
+            energy = pulay_term(local.energy, ratio, centres[0], ratio.mean())
+            after = parts(other)
+            reweighted = (np.abs(ratio) ** 2 - 1) * (after - before.mean(0))
+            changes.append(np.hstack([energy, after - before + reweighted]))
+        self._sums = self._sums + weight * np.array(changes)
+        self._weight += weight
+
+    def variances(
+        self, observables: Observables, sampling: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Of each observable, given the variances of its sampling; nothing if none was added."""
+        if not self._weight:
+            return {}
+        squares: dict[str, list[np.ndarray]] = {}
+        for change in np.asarray(self._sums) / self._weight:
+            operator, pulay = np.hsplit(change[:, 1:], 2)
+            for name, values in observables(
+                change[:, 0], operator + pulay, operator, pulay
+            ).items():
+                mean, error = self._ranks.mean_and_error(values)
+                squares.setdefault(name, []).append(mean**2 - error**2)
+        return {name: _pooled(np.array(each), sampling[name]) for name, each in squares.items()}
+
+
+def _pooled(squares: np.ndarray, sampling: np.ndarray) -> np.ndarray:
+    """The mean of a few noisy squares (deviations, ...), steadied by the other components.
+
+    Each component is drawn toward the common multiple of the sampling variance, by the share of
+    their differences that is noise.
+    """
+    mean = squares.mean(0)
+    common = mean.sum() / (np.sum(sampling) + 1e-300) * sampling
+    noise = squares.var(0, ddof=1).sum() / len(squares)
+    shrinkage = min(noise / (np.sum((mean - common) ** 2) + 1e-300), 1)
+    return np.maximum(mean + shrinkage * (common - mean), 0)
