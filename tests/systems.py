@@ -20,6 +20,7 @@ DATA = Path(__file__).parent / "data"
 EXACT_CASES = json.loads((DATA / "exact_cases.json").read_text())["cases"]
 TRICLINIC = np.array([[4.2, 0.0, 0.3], [0.9, 3.9, -0.2], [-0.6, 0.7, 4.4]])
 FOUR_SITES = np.array([[0.3, 0.2, 0.5], [1.6, 0.7, 0.9], [2.4, 2.9, 2.3], [0.9, 2.5, 3.4]])
+THIN = System([1, 1], [[0, 0, 0], [0.3, 0.2, 1.4]], np.diag([2.2, 2.4, 8]))
 # For functions that run a few times, which a good compilation would not repay.
 quickly = functools.partial(
     jax.jit, compiler_options=CPU_OPTIONS | {"xla_backend_optimization_level": 0}
@@ -59,6 +60,11 @@ def bcc(repeats, rs):
     return System(
         [1] * count, np.vstack([corners, corners + 0.5]) * side / repeats, side * np.eye(3)
     )
+
+
+def fcc(rs):
+    side = (16 * np.pi / 3) ** (1 / 3) * rs
+    return System([1] * 4, side / 2 * (1 - np.eye(4, 3)) * [[1], [1], [1], [0]], side * np.eye(3))
 
 
 def perturbed_model(system, precision="float64", noise=0.05):

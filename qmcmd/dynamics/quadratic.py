@@ -75,18 +75,23 @@ def fit(
     best = int(np.argmax([trial.log_evidence - index / 2 for index, trial in enumerate(trials)]))
     found, bias = trials[best], ANHARMONICITIES[best] * reach
 
-    # Anharmonic forces share their sign, so they do not average out of g.
-    shares = 1 / (variances + len(bias) * bias**2)
-    shares /= shares.sum()
-    centre = shares @ offsets
-    covariance = shares**2 @ (variances + bias**2) * correlation + found.covariance(centre)
+    # Each independent part of the noise weighs the points anew: a precise stress has no use for
+    # the old points that noisy forces need. Anharmonic forces share their sign, and do not average.
+    levels, parts = np.linalg.eigh(correlation)
+    noise = np.outer(levels, variances)
+    unknown_slope = (offsets @ found.axes) ** 2 @ (1 / found.spreads)
+    shares = 1 / (noise + len(bias) * bias**2 + unknown_slope)
+    shares /= shares.sum(1, keepdims=True)
+    at_origin = np.sum(shares * ((forces + offsets @ found.hessian) @ parts).T, axis=1)
+    covariance = (parts * np.sum(shares**2 * (noise + bias**2), axis=1)) @ parts.T
+    covariance += found.covariance(shares.mean(0) @ offsets)
     curvatures, modes = np.linalg.eigh(found.hessian)
     doubt = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
     return Model(
         modes,
         np.maximum(np.abs(curvatures), np.sqrt(np.diag(doubt)).clip(SOFTEST)),
         doubt,
-        (shares @ forces + found.hessian @ centre) @ modes,
+        parts @ at_origin @ modes,
         modes.T @ covariance @ modes,
         ANHARMONICITIES[best],
     )

@@ -1,14 +1,13 @@
 import functools
-import tomllib
 
 import jax
 import numpy as np
 import pytest
-from services import TINY
-from systems import FOUR_SITES, TRICLINIC, assert_within, quickly
+from engines import assert_agree, engine, evaluate
+from systems import FOUR_SITES, TRICLINIC, quickly
 
 from qmcmd import System
-from qmcmd.config import merge, resolve
+from qmcmd.config import resolve
 from qmcmd.engine import training
 from qmcmd.engine.engine import Engine
 from qmcmd.engine.twists import twist_grid
@@ -20,21 +19,6 @@ SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)
 H2 = System([1, 1], SITES)
 pytestmark = pytest.mark.xdist_group("engine")  # one process compiles the kernels for all
-
-
-def engine(folder=None, report=lambda event: None, **options):
-    settings = resolve(options=merge(tomllib.loads(TINY), {"wavefunction": "scratch", **options}))
-    return Engine(settings, folder, report=report)
-
-
-def evaluate(system, using=None, **options):
-    using = using or engine(**options)
-    using.optimize(system)
-    return using.measure()
-
-
-def assert_agree(first, second, largest_error=np.inf):
-    assert_within((first.mean, np.hypot(first.error, second.error)), second.mean, 4, largest_error)
 
 
 def test_later_geometries_start_warm_and_compile_nothing():
@@ -109,7 +93,6 @@ def test_the_same_crystal_written_another_way():
 
 @pytest.mark.validation
 def test_a_needle_of_a_cell_and_the_same_lattice_sheared():
-    """With a preset: a few steps on 64 walkers can leave a stray lobe of Psi in the vacuum."""
     cell = np.diag([3.0, 3, 60])
     sites = [[0, 0, 0], [0.2, 0.1, 1.4]]
     first, second = (
@@ -138,6 +121,25 @@ def test_a_twist_average_is_the_mean_over_its_twists():
         assert_agree(getattr(whole, name), mean, spread / 10)
 
 
+def test_a_strain_counts_as_a_move():
+    using = engine()
+    using.optimize(CRYSTAL)
+    assert len(using.optimize(System([1, 1], 1.04 * SITES, 1.04 * TRICLINIC))["energies"]) >= 6
+
+
+def test_single_warm_steps_change_the_parameters_and_see_every_twist():
+    using = engine(optimization_steps=0, optimization={"warm_steps": 1}, twists=(2, 2, 5))
+    using.optimize(CRYSTAL)
+    first = list(using.ensemble.walkers)
+    for step in range(1, 4):
+        before = using.ensemble.parameters
+        using.optimize(System([1, 1], SITES + 1e-6 * step * np.eye(2, 3), TRICLINIC))
+        assert np.abs(using.ensemble.parameters - before).max() > 1e-4
+    assert len(first) == 10
+    for old, new in zip(first, using.ensemble.walkers, strict=True):
+        assert np.median(np.abs(new - old)) > 0.01
+
+
 def test_twist_grids_use_time_reversal():
     twists, weights = twist_grid(CRYSTAL, np.eye(3), (3, 3, 3), opposite=True)
     assert sorted(weights * 27) == pytest.approx([1] + [2] * 13)
@@ -157,6 +159,12 @@ def test_sampling_reaches_a_force_error_and_not_much_more():
     using = engine()
     using.optimize(H2)
     assert 0.003 < using.measure(force_error=0.005).forces.error.max() <= 0.005
+
+
+def test_sampling_reaches_a_stress_error():
+    using = engine()
+    wanted = evaluate(CRYSTAL, using).stress.error.max() / 3
+    assert wanted / 2 < using.measure(stress_error=wanted).stress.error.max() <= wanted
 
 
 def test_an_interrupted_optimisation_resumes_to_the_bit(tmp_path):

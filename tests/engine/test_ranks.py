@@ -37,6 +37,15 @@ def test_one_two_and_three_ranks_agree(tmp_path):
         assert 0.6 < other["energy_error"] / results[0]["energy_error"] < 1.6
 
 
+def on_two_ranks(script, folder):
+    """What each rank wrote to its JSON file, and standard error."""
+    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-c", textwrap.dedent(script)]
+    log = subprocess.run(
+        command, cwd=folder, check=True, timeout=400, capture_output=True, text=True
+    )
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)], log.stderr
+
+
 def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_one(tmp_path):
     write_inputs(tmp_path)
     script = """
@@ -57,14 +66,36 @@ def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_on
         with open(os.environ["PMI_RANK"] + ".json", "w") as file:
             json.dump(atoms.get_potential_energy(), file)
     """
-    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-c", textwrap.dedent(script)]
-    log = subprocess.run(
-        command, cwd=tmp_path, check=True, timeout=400, capture_output=True, text=True
-    )
-    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    (first, second), log = on_two_ranks(script, tmp_path)
     assert first == second == pytest.approx(-31.6, abs=0.8)
-    assert log.stderr.count("All ranks rolled back") == 1
+    assert log.count("All ranks rolled back") == 1
     assert RunFolder(tmp_path / "out").record()["starts"][0]["ranks"] == 2
+
+
+def test_under_mpiexec_our_thermostat_agrees_on_all_ranks_and_others_are_refused(tmp_path):
+    write_inputs(tmp_path)
+    script = """
+        import json, os, numpy as np, ase.io
+        from qmcmd import InputError, QMCCalculator
+        from qmcmd.dynamics import NoisyLangevin
+
+        atoms, found = ase.io.read("h2.xyz", parallel=False), {}
+        atoms.calc = QMCCalculator(config="tiny.toml", quiet=True)
+        for name, rng in (("no generator", None), ("no seed", np.random.default_rng())):
+            NoisyLangevin(atoms, 0.05, temperature_K=900, friction=2, rng=rng).run(2)
+            found[name] = atoms.positions.tolist()
+        atoms.positions[0, 0] += 0.01 * int(os.environ["PMI_RANK"])
+        atoms.positions[1, 0] += 0.01
+        try:
+            atoms.get_forces()
+        except InputError as error:
+            found["refusal"] = str(error)
+        with open(os.environ["PMI_RANK"] + ".json", "w") as file:
+            json.dump(found, file)
+    """
+    (first, second), _ = on_two_ranks(script, tmp_path)
+    assert first == second
+    assert "The atoms differ between ranks: 0 and 1 have different positions" in first["refusal"]
 
 
 def test_a_launcher_of_another_mpi_is_noticed(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from qmcmd.estimators.cutoffs import (
+    bias_order,
     choose_epsilon,
     cutoff_factor,
     end_factor,
@@ -61,6 +62,21 @@ def exponent(epsilons, values):
 def test_bias_exponent(kind, order, expected):
     epsilons = np.geomspace(1e-3, 4e-3, 3)
     biases = [moments(kind, epsilon, order)[0] for epsilon in epsilons]
+    assert exponent(epsilons, biases) == pytest.approx(expected, abs=0.05)
+    assert bias_order(kind, order) == expected
+
+
+@pytest.mark.parametrize("has_phase", [False, True])
+@pytest.mark.parametrize("kind", ["one_point", "smooth"])
+def test_bias_exponent_where_moves_away_from_a_node_are_refused(kind, has_phase):
+    """As a third of Hamiltonian moves are; the point then keeps its own term."""
+    epsilons, biases = np.geomspace(1e-3, 4e-3, 3), []
+    for epsilon in epsilons:
+        x, dx = panels(np.array([0, epsilon]))
+        value = acceptance_average(pulay(x), pulay(x + 1), np.full_like(x, 0.7))
+        cut = cutoff_factor(kind, x, x + 1, epsilon) - 1
+        biases.append(dx * density(x) * x**has_phase @ (cut * value))
+    expected = bias_order(kind, 1, hamiltonian_moves=True, has_phase=has_phase)
     assert exponent(epsilons, biases) == pytest.approx(expected, abs=0.05)
 
 

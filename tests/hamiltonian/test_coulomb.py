@@ -69,6 +69,15 @@ def test_the_virial_is_the_strain_derivative():
     np.testing.assert_allclose(strained(0 * steps[0])[1].ravel(), slopes, atol=1e-6)
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4, 1e-6])
+@pytest.mark.parametrize("lengths", [(2.2, 2.4, 8), (2, 2, 30), (1.5, 6, 6)])
+def test_a_nucleus_is_not_pushed_by_its_own_images(lengths, tolerance):
+    cell = np.diag(np.array(lengths, float))
+    geometry = Geometry(np.full((1, 3), 0.3), cell, None)
+    forces = Coulomb.plan((3,), cell, tolerance).evaluate(NO_ELECTRONS, geometry).smooth_forces
+    np.testing.assert_allclose(forces, 0, atol=1e-12)
+
+
 def test_a_plan_knows_when_the_cell_has_outgrown_it():
     coulomb = Coulomb.plan((1, 1), TRICLINIC, 1e-6)
     assert coulomb.covers(1.2 * TRICLINIC)

@@ -6,6 +6,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr, GPa, Hartree
+from pressures import check_with_a_poor_wave_function
 from services import qmcmd_json
 from systems import assert_within
 
@@ -42,35 +43,44 @@ def test_two_atoms(tmp_path):
     assert -1.8420 - 3 * np.hypot(7e-4, energy.error) < energy.mean < -1.8420 + 2e-3
 
 
-def test_sixteen_atoms(tmp_path):
-    record = run("forces", bcc(2, 1.31), tmp_path)
-    energy, variance = (
-        estimate(record, "energy", 1 / 16 / Hartree),
-        estimate(record, "variance", 1 / 16 / Hartree**2),
-    )
-    print(f"16 atoms: {energy}, variance {variance}, {estimate(record, 'pressure')} GPa")
-    assert energy.mean < -0.4905
-    assert variance.mean < 0.015
-    assert_within(estimate(record, "forces", FORCE), 0, largest_error=5e-3)
-    assert record["pressure"] == pytest.approx(337, rel=0.03)
+def per_atom(record):
+    count = len(record["forces"])
+    energy = estimate(record, "energy", 1 / count / Hartree)
+    variance = estimate(record, "variance", 1 / count / Hartree**2)
+    print(f"{count} atoms: {energy}, variance {variance}, {estimate(record, 'pressure')} GPa")
+    return energy, variance
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        ("--preset", "quick", "--optimization-steps", 0),
-        ("--optimization-steps", 100, "--samples", 16_384),
-    ],
-    ids=["as_it_is", "optimised"],
-)
-def test_fifty_four_atoms_from_the_shipped_model(tmp_path, options):
-    record = run("forces", bcc(3, 1.31), tmp_path, *options)
-    energy, variance = (
-        estimate(record, "energy", 1 / 54 / Hartree),
-        estimate(record, "variance", 1 / 54 / Hartree**2),
+def test_sixteen_atoms_are_cubic_and_have_one_pressure_with_any_preset(tmp_path):
+    """Band parameters that were free to drift once moved it by 5 GPa in 900 steps."""
+    long = "--preset", "accurate", "--optimization-steps", 900, "--seed", 1
+    pressures = []
+    for name, options in ("standard", ()), ("accurate", long):
+        record = run("forces", bcc(2, 1.31), tmp_path / name, "--samples", 262_144, *options)
+        energy, variance = per_atom(record)
+        assert energy.mean < -0.4905
+        assert variance.mean < 0.015
+        assert_within(estimate(record, "forces", FORCE), 0, largest_error=5e-3)
+        cubic = [-record["pressure"]] * 3 + [0] * 3
+        assert_within(estimate(record, "stress", 1 / GPa), cubic, largest_error=30)
+        pressures.append(record["pressure"])
+    assert np.ptp(pressures) < 1.5
+
+
+def test_the_pressure_of_sixteen_atoms_holds_its_pulay_part(tmp_path, prefect_api):
+    ase.io.write(tmp_path / "a.xyz", bcc(2, 1.31))
+    check_with_a_poor_wave_function(tmp_path / "a.xyz", tmp_path, prefect_api, 16_384, 256)
+
+
+def test_fifty_four_atoms_gain_from_optimising_the_shipped_model(tmp_path):
+    options = "--samples", 32_768, "--optimization-steps"
+    shipped, optimised = (
+        per_atom(run("forces", bcc(3, 1.31), tmp_path / str(steps), *options, steps))
+        for steps in (0, 100)
     )
-    print(f"54 atoms: {energy}, variance {variance}")
-    assert energy.mean < -0.5382
+    assert shipped[0].mean < -0.5382
+    for before, after in zip(shipped, optimised, strict=True):
+        assert before.mean - after.mean > 3 * np.hypot(before.error, after.error)
 
 
 def test_four_atoms_at_a_twist_against_jqmc(tmp_path):

@@ -9,6 +9,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
+from pressures import check_with_a_poor_wave_function
 from services import qmcmd, qmcmd_json, query, ranks_with, start, wait_for, write_inputs
 from systems import FOUR_SITES, TRICLINIC
 
@@ -88,18 +89,14 @@ def test_relax_finds_the_bond(tmp_path, prefect_api):
 
 
 @pytest.mark.flows
-def test_eos_and_analyze(tmp_path, prefect_api):
-    output = tmp_path / "out"
-    options = "--scales", 0.96, 1, 1.04, "--samples", 16_384, "--optimization-steps", 40
-    record = qmcmd_json(
-        "eos", *write_crystal(tmp_path), *options, "--output", output, env=prefect_api
-    )
-    middle = record["frames"][1]
-    error = np.hypot(middle["pressure_error"], record["fitted_pressure_error"][1])
-    assert (
-        abs(middle["pressure"] - record["fitted_pressure"][1]) < 4 * error < abs(middle["pressure"])
-    )
+def test_eos_finds_the_pressure_to_be_the_slope_of_the_energy(tmp_path, prefect_api):
+    check_with_a_poor_wave_function(write_crystal(tmp_path)[0], tmp_path, prefect_api, 65_536, 256)
 
+
+@pytest.mark.flows
+def test_analyze(tmp_path):
+    output = tmp_path / "out"
+    qmcmd("forces", *write_crystal(tmp_path), "--optimization-steps", 40, "--output", output)
     tables = qmcmd_json("analyze", output, "--samples", 8192)["estimators"]
     assert tables["hellmann_feynman_forces"]["ibp2"]["reduction"] > 10
     assert tables["pressure"]["qmcmd default"]["reduction"] > 2

@@ -1,16 +1,13 @@
+import warnings
+
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import bulk
 from ase.calculators.calculator import Calculator
-from ase.calculators.emt import EMT
-from ase.calculators.morse import MorsePotential
 from ase.constraints import FixAtoms, FixBondLength
 from ase.md.langevin import Langevin
-from systems import assert_within
 
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, NoisyRelaxation
-from qmcmd.statistics.estimate import Estimate
 from qmcmd.statistics.reblocking import reblock
 
 STIFFNESS, KELVIN = 10.0, 1000
@@ -39,24 +36,6 @@ class Trap(Calculator):
             self.results["forces"] += draws.mean(0).reshape(-1, 3)
             if self.reports:
                 self.force_covariance = np.cov(draws.T) / 16
-
-
-class Noisy(Calculator):
-    implemented_properties = ("energy", "free_energy", "forces", "stress")
-
-    def __init__(self, exact, noise, seed=0):
-        super().__init__()
-        self.exact, self.noise, self.random = exact, noise, np.random.default_rng(seed)
-
-    def calculate(self, atoms, *_):
-        super().calculate(atoms)
-        self.errors = {"forces": np.full((len(atoms), 3), self.noise)}
-        self.errors |= {"stress": np.full(6, self.noise / 30)} if atoms.pbc.all() else {}
-        self.results = dict.fromkeys(
-            ("energy", "free_energy"), self.exact.get_potential_energy(atoms)
-        )
-        for name, error in self.errors.items():
-            self.results[name] = self.random.normal(self.exact.get_property(name, atoms), error)
 
 
 def oscillator(timestep, friction, mass=1.0, duration=20 * units.fs):
@@ -104,6 +83,7 @@ def test_the_noise_doubles_the_temperature_of_plain_langevin_dynamics():
     assert ratio.mean == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The forces' noise")
 @pytest.mark.parametrize("reports", [True, False], ids=["from its samples", "by repeating"])
 def test_corrected_langevin_dynamics_holds_the_temperature(reports):
     ratio, dynamics = position_variance(thermostat(NoisyLangevin), reports)
@@ -111,6 +91,25 @@ def test_corrected_langevin_dynamics_holds_the_temperature(reports):
     assert ratio.error < 0.01
     assert ratio.mean == pytest.approx(1, abs=0.03)
     assert dynamics.noise_share == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(("noise", "is_too_much"), [(0.15, False), (3.0, True)])
+def test_a_cold_run_with_long_steps_holds_the_temperature_or_asks_for_samples(noise, is_too_much):
+    """The noise is in eV/Å. At 3 it causes nearly all of the friction."""
+    atoms = Atoms("H8", np.zeros((8, 3)), calculator=Trap(noise * np.eye(24), reports=True))
+    random, squares = np.random.default_rng(2), []
+    dynamics = NoisyLangevin(
+        atoms, units.fs, temperature_K=300, friction=0.05 / units.fs, rng=random
+    )
+    dynamics.attach(lambda: squares.append(np.mean(atoms.positions**2)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dynamics.run(15_000)
+    ratio = reblock(np.array(squares[1000:])).scaled(STIFFNESS / (units.kB * 300))
+    print(ratio)
+    assert sum("Take more samples" in str(each.message) for each in caught) == is_too_much
+    assert ratio.error < 0.015
+    assert ratio.mean == pytest.approx(1, abs=0.08 if is_too_much else 0.03)
 
 
 @pytest.mark.parametrize(
@@ -126,27 +125,3 @@ def test_constraints_hold(make):
     assert np.array_equal(atoms.positions[0], start[0])
     assert atoms.get_distance(1, 2) == pytest.approx(np.linalg.norm(start[1] - start[2]))
     assert np.abs(atoms.positions - start).max() > 0.05
-
-
-def test_relaxation_finds_a_noisy_minimum_and_knows_how_well():
-    misses, stated = [], []
-    for seed in range(30):
-        morse = MorsePotential(epsilon=4.7, r0=0.74, rho0=1.44, rcut1=5, rcut2=6)
-        atoms = Atoms(
-            "H3", [[0, 0, 0], [1.0, 0, 0], [0.3, 0.8, 0]], calculator=Noisy(morse, 0.05, seed)
-        )
-        relaxation = NoisyRelaxation(atoms, force_error=0.05)
-        assert relaxation.run(40)
-        misses += [atoms.get_distance(index, index - 1) - 0.74 for index in range(3)]
-        stated.append(np.sqrt(2 * np.mean(relaxation.position_errors[:, :2] ** 2)))
-    assert_within(Estimate.of(np.array(misses)), 0, largest_error=3e-4)
-    assert 0.5 < np.std(misses) / np.mean(stated) < 1.5
-
-
-def test_relaxation_at_a_pressure_removes_the_shear():
-    atoms = bulk("Cu", cubic=True)
-    atoms.set_cell(atoms.cell @ [[1.03, 0.03, 0], [0.03, 1, 0], [0, 0, 0.98]], scale_atoms=True)
-    atoms.rattle(0.03, seed=0)
-    atoms.calc = Noisy(EMT(), 0.01)
-    assert NoisyRelaxation(atoms, force_error=0.01, pressure=20).run(60)
-    np.testing.assert_allclose(EMT().get_stress(atoms) / units.GPa, [-20] * 3 + [0] * 3, atol=0.2)
