@@ -9,9 +9,9 @@ class SamplingSettings(Section):
     walkers: int = Field(default=512, ge=8, le=2**22)
     """Independent chains, over all ranks. Each optimisation step takes one sample of each."""
     samples: int = Field(default=65_536, ge=1, le=10**12)
-    """Per force evaluation, where neither `samples` nor `force_error` is given."""
+    """Per force evaluation, where neither `samples` nor a wanted error is given."""
     most_samples: int = Field(default=10**8, ge=1, le=10**12)
-    """Where sampling to a force error gives up, with a warning."""
+    """Where sampling to a wanted error gives up, with a warning."""
     path_length: float = Field(default=1.0, gt=0, le=10)
     """How far a move carries each coordinate, in bohr (root mean square, before the drift)."""
     acceptance: float = Field(default=0.7, ge=0.1, le=0.95)

@@ -163,7 +163,7 @@ def test_sampling_reaches_a_force_error_and_not_much_more():
 
 def test_sampling_reaches_a_stress_error():
     using = engine()
-    wanted = evaluate(CRYSTAL, using).stress.error.max() / 3
+    wanted = evaluate(CRYSTAL, using).stress.error.max() / 10
     assert wanted / 2 < using.measure(stress_error=wanted).stress.error.max() <= wanted
 
 

@@ -9,10 +9,17 @@ from qmcmd import System, units
 from qmcmd.statistics.estimate import Estimate
 
 pytestmark = pytest.mark.xdist_group("open shells")
-FROZEN = {"optimization_steps": 0, "optimization": {"warm_steps": 0}, "samples": 8192}
+FROZEN = {
+    "wavefunction": "hydrogen",
+    "optimization_steps": 0,
+    "optimization": {"warm_steps": 0},
+    "sampling": {"walkers": 256},
+    "samples": 16_384,
+}
 CUBIC = fcc(1.31)
-# One filling alone has a stress of about 2000 GPa along its waves.
-SHARP = 120 / units.PRESSURE
+ONE_FILLING = 2000 / units.PRESSURE  # about its stress along its waves
+# The slope of the fillings' weights makes the Pulay part the noisier.
+SHARP = {"stress": ONE_FILLING / 7, "virial_stress": ONE_FILLING / 60}
 
 
 def strained(system, strains):
@@ -21,7 +28,9 @@ def strained(system, strains):
 
 def test_a_cubic_crystal_has_a_cubic_stress():
     result = evaluate(CUBIC, **FROZEN)
-    assert_within(result.stress, [-result.pressure.mean] * 3 + [0] * 3, largest_error=SHARP)
+    for name, largest_error in SHARP.items():
+        stress = getattr(result, name)
+        assert_within(stress, [stress.mean[:3].mean()] * 3 + [0] * 3, 4, largest_error)
     assert_within(result.forces, 0)
 
 
@@ -36,6 +45,7 @@ def test_history_origin_and_order_change_nothing():
     moved = System(CUBIC.numbers, positions[::-1] + np.array([0.4, 1.3, -0.7]), CUBIC.cell)
     fresh = evaluate(moved, seed=1, **FROZEN)
     for result in results:
-        assert_agree(result.energy, fresh.energy, 0.03)
-        assert_agree(result.stress, fresh.stress, 1.5 * SHARP)
+        assert_agree(result.energy, fresh.energy, 0.005)
+        for name, largest_error in SHARP.items():
+            assert_agree(getattr(result, name), getattr(fresh, name), largest_error)
         assert_agree(result.forces, Estimate(*(part[::-1] for part in fresh.forces)))

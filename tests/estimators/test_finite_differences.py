@@ -91,7 +91,7 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
     pilot, accumulator = (
         Accumulator(system, EstimatorSettings(), 0.05, np.ones(1), False) for _ in range(2)
     )
-    for sample in samples(chain, observer, response, 20):
+    for sample in samples(chain, observer, response, 60):
         pilot.add(sample)
     masks = np.array([np.arange(count) < 9, np.arange(count) >= 9])
     directions = gradients(system, pilot)[1].mean(0) * masks[masks.any(1)]

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmcmd.hamiltonian import cell as lattice
-from qmcmd.hamiltonian.periodic import cos_sin, pairs
+from qmcmd.hamiltonian.periodic import cos_sin, own_images, pairs
 
 seeds = st.integers(0, 2**32)
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -49,11 +49,13 @@ def test_minimum_image_equals_a_search(seed):
 
 @settings(quick, max_examples=8)
 @given(seeds)
-def test_pairs_hold_every_neighbour_within_the_radius(seed):
+def test_pairs_and_own_images_hold_every_neighbour_within_the_radius(seed):
     random = np.random.default_rng(seed)
     cell, radius = random_cell(random), random.uniform(2, 6)
     points = random.uniform(size=(3, 3)) @ cell
-    found = np.sqrt(pairs(points, None, cell, lattice.image_counts(cell, radius)).squares).ravel()
+    images = lattice.image_counts(cell, radius)
+    parts = [pairs(points, None, cell, images), *[own_images(cell, images)] * len(points)]
+    found = np.sqrt(np.concatenate([part.squares.ravel() for part in parts]))
     every = np.linalg.norm(points[:, None, None] - points[:, None] + BOX @ cell, axis=-1).ravel()
     assert np.allclose(
         np.sort(found[found < radius]), np.sort(every[(every > 0) & (every < radius)])
