@@ -23,6 +23,8 @@ from qmcmd.wavefunction.response import coordinate_count, deform
 
 STEP, WALKERS = 1e-5, 256
 TWIST = 0.25, -0.1, 0.4
+# These sites hardly split the six lowest waves, which then lie within a few T of each other.
+DIAGONAL = np.outer([0, 1.4, 2.8], np.ones(3))
 
 
 def mover(model, parameters, geometry, coulomb):
@@ -60,15 +62,15 @@ def gradients(system, accumulator):
 
 
 @pytest.mark.parametrize(
-    "system",
+    ("system", "sweeps"),
     [
-        System([1] * 3, FOUR_SITES[:3], 0.9 * TRICLINIC, twist=TWIST),
-        System([1] * 3, FOUR_SITES[:3], np.diag([4.2, 4.22, 4.17])),
-        System([1] * 3, 0.8 * FOUR_SITES[:3], spins=(1, 1)),
+        (System([1] * 3, FOUR_SITES[:3], 0.9 * TRICLINIC, twist=TWIST), 120),
+        (System([1] * 3, DIAGONAL + 0.05 * FOUR_SITES[1:], np.diag([4.2, 4.21, 4.26])), 600),
+        (System([1] * 3, 0.8 * FOUR_SITES[:3], spins=(1, 1)), 120),
     ],
     ids=["twisted cell", "open shell", "molecule"],
 )
-def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
+def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     """None has a nodal surface, at which the finite difference would have no variance."""
     model, parameters, geometry, bands = perturbed_model(system, noise=0.08)
     coulomb = Coulomb.plan(system.numbers, system.cell, 1e-6)
@@ -97,16 +99,27 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system):
     directions = gradients(system, pilot)[1].mean(0) * masks[masks.any(1)]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
 
-    sides, ends = [[moved(sign * STEP * d) for sign in (1, -1)] for d in directions], []
-    for sample in samples(chain, observer, response, 120):
+    sides = [[moved(sign * STEP * d) for sign in (1, -1)] for d in directions]
+
+    def differences(electrons):
+        """E_L, its slope, that of the log density, and the product; each (directions, W)."""
+        plus, minus = np.transpose([[at(electrons) for at in pair] for pair in sides], (1, 2, 0, 3))
+        energy, (weight_slope, energy_slope) = (plus[1] + minus[1]) / 2, (plus - minus) / (2 * STEP)
+        return np.array([energy, energy_slope, weight_slope, energy * weight_slope])
+
+    # Both ends of each move count, as in the estimators, so that most of the noise is common.
+    current, history = differences(chain.electrons), []
+    for sample in samples(chain, observer, response, sweeps):
         accumulator.add(sample)
-        ends.append([[at(chain.electrons) for at in pair] for pair in sides])
+        proposed = differences(sample.move.proposed)
+        history.append(current + sample.move.probability * (proposed - current))
+        current = np.where(sample.move.accepted, proposed, current)
 
     total, pulay = gradients(system, accumulator)
-    for direction, (plus, minus) in zip(
-        directions, np.transpose(ends, (1, 2, 3, 0, 4)), strict=True
+    for direction, (energy, energy_slope, weight_slope, product) in zip(
+        directions, np.mean(history, axis=0).swapaxes(0, 1), strict=True
     ):
-        energy, (weight_slope, energy_slope) = (plus[1] + minus[1]) / 2, (plus - minus) / (2 * STEP)
-        slope = energy_slope + (energy - energy.mean()) * (weight_slope - weight_slope.mean())
-        difference = Estimate.of(total @ direction - slope.mean(0))
+        slope = energy_slope + product - energy.mean() * weight_slope
+        slope -= (energy - energy.mean()) * weight_slope.mean()
+        difference = Estimate.of(total @ direction - slope)
         assert_within(difference, 0, largest_error=np.mean(pulay @ direction) / 6)
