@@ -9,17 +9,17 @@ import folx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from qmcmd.hamiltonian.kinetic import kinetic_energy
 from timing import hydrogen, in_turns, milliseconds
 
-from qmcmd.compiler import CPU_OPTIONS, over_walkers
+from qmcmd.core.estimate import Estimate
 from qmcmd.engine.engine import Engine
-from qmcmd.engine.measuring import Stream
-from qmcmd.engine.sampler import Recorder
-from qmcmd.engine.training import open_chain
-from qmcmd.hamiltonian.kinetic import kinetic_energy
+from qmcmd.estimators.sampler import Recorder
+from qmcmd.kernels.compiler import CPU_OPTIONS, over_walkers
 from qmcmd.optimization.gradient import local_energies
-from qmcmd.parallel import Ranks
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc.measuring import Stream
+from qmcmd.vmc.training import open_chain
 
 WALKERS = {2: 256, 3: 32, 4: 8}
 
@@ -29,12 +29,12 @@ def _in_plain_operations() -> Iterator[None]:
     """folx has fast rules for JAX's own functions, and would take full Hessians of ours."""
     plain = {
         "jax.lax.optimization_barrier": lambda x: x,
-        "qmcmd.compiler.with_layout_constraint": lambda x, _: x,
-        "qmcmd.hamiltonian.periodic.cos_sin": lambda x: (
+        "qmcmd.kernels.compiler.with_layout_constraint": lambda x, _: x,
+        "qmcmd.kernels.pairs.cos_sin": lambda x: (
             jnp.cos(2 * np.pi * x),
             jnp.sin(2 * np.pi * x),
         ),
-        "qmcmd.wavefunction.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
+        "qmcmd.kernels.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
         "qmcmd.wavefunction.determinants.log_determinant": lambda x: jnp.linalg.slogdet(x)[::-1],
     }
     with contextlib.ExitStack() as stack:

@@ -16,7 +16,7 @@ from ase.units import Bohr, Hartree
 from kernels import case
 from timing import in_turns, milliseconds
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 
 PEERS = Path(__file__).with_name("peers")
 BOND, EXACT_FORCE = 1.2, 0.107128  # bohr and Ha / bohr; Pachucki, Phys. Rev. A 82, 032509

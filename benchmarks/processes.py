@@ -8,9 +8,9 @@ from pathlib import Path
 
 from timing import hydrogen, in_turns
 
-from qmcmd.engine.remote import RemoteEngine
-from qmcmd.progress import silent
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.progress import silent
+from qmcmd.launch.remote import RemoteEngine
 
 
 @contextlib.contextmanager

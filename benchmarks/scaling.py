@@ -12,11 +12,11 @@ import numpy as np
 from kernels import case
 from timing import in_turns
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.optimization.gradient import sample_batch
 from qmcmd.optimization.natural_gradient import natural_gradient
 from qmcmd.optimization.scatter import walker_signs
-from qmcmd.parallel import Ranks
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.parallel.ranks import Ranks
 
 SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
 WALKERS, WARM_STEPS = 16_384, 10

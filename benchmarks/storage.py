@@ -9,10 +9,10 @@ import numpy as np
 from ase import Atoms
 from timing import in_turns, milliseconds
 
-from qmcmd.config import Settings
-from qmcmd.frame import Frame
-from qmcmd.io.folder import RunFolder
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
+from qmcmd.inputs.config import Settings
+from qmcmd.storage.folder import RunFolder
+from qmcmd.storage.frame import Frame
 
 ATOMS = 128
 

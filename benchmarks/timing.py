@@ -9,9 +9,9 @@ from ase.build import bulk
 from ase.units import Bohr
 
 from qmcmd import System
-from qmcmd.atoms import to_system
-from qmcmd.config import Settings, resolve
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
+from qmcmd.inputs.atoms import to_system
+from qmcmd.inputs.config import Settings, resolve
 
 
 def hydrogen(repeats: int, walkers: int, **options: object) -> tuple[System, Settings]:

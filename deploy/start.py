@@ -14,7 +14,7 @@ from pathlib import Path
 
 import httpx
 
-from qmcmd.orchestrator import DEFAULTS
+from qmcmd.launch.orchestrator import DEFAULTS
 
 PREFECT = [sys.executable, "-m", "prefect"]
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from qmcmd.engine.user import measure
 
 if "jax" in sys.modules:
-    import_module("qmcmd.types")  # turns on float64 before the caller makes any array
+    import_module("qmcmd.kernels.types")  # turns on float64 before the caller makes any array
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "QMCCalculator", "System", "measure"]

@@ -1,5 +1,6 @@
 """The ASE calculator."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,13 +17,14 @@ from ase.calculators.calculator import (
 )
 from ase.units import GPa
 
-from qmcmd.atoms import summary, to_system
-from qmcmd.config import Settings, merge, resolve
-from qmcmd.engine.mpi import MPIRanks, launched_ranks
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.io.folder import RunFolder
-from qmcmd.parallel import Ranks
-from qmcmd.run import Run
+from qmcmd.inputs.atoms import summary, to_system
+from qmcmd.inputs.config import Settings, merge, resolve
+from qmcmd.jobs.run import Run
+from qmcmd.jobs.source import QuantumMonteCarlo
+from qmcmd.parallel.mpi import MPIRanks, launched_ranks
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.storage.folder import RunFolder
 
 # Changing these leaves the trained wave function valid.
 PER_CALCULATION = {"force_error", "stress_error", "charge", "spin", "twist"}
@@ -162,11 +164,13 @@ class QMCCalculator(Calculator):
 
     def _open(self, greeting: str) -> Run:
         ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)
-        if self._folder is not None and (ranks is None or ranks.rank == 0):
+        leads = ranks is None or ranks.rank == 0
+        if self._folder is not None and leads:
             self._folder.open("calculator", "any", self._settings, [])
         if ranks is not None:
             ranks.rest()
-        return Run(self._settings, self._folder, ranks, self._quiet, greeting)
+        source = functools.partial(QuantumMonteCarlo, ranks=ranks)
+        return Run(self._settings, self._folder, source, greeting, leads, self._quiet)
 
     def close(self) -> None:
         """End the ranks and release the folder. This also happens when Python exits."""

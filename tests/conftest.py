@@ -9,7 +9,7 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
 import pytest  # noqa: E402
 from services import prefect_server  # noqa: E402
 
-import qmcmd.types  # noqa: E402, F401 (float64)
+import qmcmd.kernels.types  # noqa: E402, F401 (float64)
 
 
 @pytest.fixture(scope="session")

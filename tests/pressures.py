@@ -3,9 +3,9 @@
 import numpy as np
 from services import qmcmd_json
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.engine.transfer import HYDROGEN_MODEL, MODEL_FILE
-from qmcmd.io import hdf5
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.storage import hdf5
 
 
 def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, ranks=2):

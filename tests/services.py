@@ -12,7 +12,7 @@ from pathlib import Path
 
 import httpx
 
-from qmcmd.orchestrator import DEFAULTS
+from qmcmd.launch.orchestrator import DEFAULTS
 
 BIN = Path(sys.executable).parent
 # A network and a sampling as small as will do, for tests of everything but accuracy.
@@ -86,7 +86,7 @@ def ranks_with(marker):
     return [
         process
         for process, words in processes_with(marker).items()
-        if "qmcmd.engine.worker" in words and "python" in Path(words[0]).name
+        if "qmcmd.launch.worker" in words and "python" in Path(words[0]).name
     ]
 
 

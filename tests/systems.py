@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd import System
-from qmcmd.compiler import CPU_OPTIONS
-from qmcmd.types import Geometry
+from qmcmd.kernels.compiler import CPU_OPTIONS
+from qmcmd.kernels.types import Geometry
 from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.build import build
 from qmcmd.wavefunction.settings import WaveFunctionSettings

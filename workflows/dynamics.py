@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 from ase import Atoms, units
 
-from qmcmd.config import Settings
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, langevin
 from qmcmd.dynamics.integrator import Integrator
-from qmcmd.frame import Frame
-from qmcmd.job import prepare
-from qmcmd.run import Run
+from qmcmd.inputs.config import Settings
+from qmcmd.jobs.job import prepare
+from qmcmd.jobs.run import Run
+from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 

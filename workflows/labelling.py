@@ -5,13 +5,13 @@ from pathlib import Path
 from ase import Atoms
 from prefect import flow
 
-from qmcmd.atoms import to_system
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.frame import Frame
-from qmcmd.io import hdf5
-from qmcmd.io.folder import FolderBusyError, extxyz
-from qmcmd.job import prepare
-from qmcmd.run import Run
+from qmcmd.inputs.atoms import to_system
+from qmcmd.jobs.job import prepare
+from qmcmd.jobs.run import Run
+from qmcmd.storage import hdf5
+from qmcmd.storage.folder import FolderBusyError, extxyz
+from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, on_allocation, step_task
 

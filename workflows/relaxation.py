@@ -3,9 +3,9 @@
 import numpy as np
 
 from qmcmd.dynamics import NoisyRelaxation
-from qmcmd.frame import Frame
-from qmcmd.job import prepare
-from qmcmd.run import Run
+from qmcmd.jobs.job import prepare
+from qmcmd.jobs.run import Run
+from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 

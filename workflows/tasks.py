@@ -12,9 +12,9 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
 from qmcmd.errors import CalculationError
-from qmcmd.frame import Frame
+from qmcmd.jobs.run import Run
 from qmcmd.report import markdown_summary, write_report
-from qmcmd.run import Run
+from qmcmd.storage.frame import Frame
 
 Options = dict[str, Any] | None
 RETRIES = 2

@@ -3,9 +3,9 @@
 import numpy as np
 from ase.units import GPa
 
-from qmcmd.job import prepare, scaled
+from qmcmd.core.estimate import Estimate
+from qmcmd.jobs.job import prepare, scaled
 from qmcmd.statistics.equation_of_state import fitted_pressure
-from qmcmd.statistics.estimate import Estimate
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize
 

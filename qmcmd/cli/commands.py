@@ -11,11 +11,12 @@ from typing import Annotated, Any
 import typer
 
 import qmcmd
-from qmcmd.atoms import describe, summary
 from qmcmd.cli.options import Json, Shared, with_shared_options
-from qmcmd.config import resolve
-from qmcmd.io.folder import RunFolder
-from qmcmd.job import Job, prepare, read_input
+from qmcmd.inputs.atoms import describe, summary
+from qmcmd.inputs.config import resolve
+from qmcmd.jobs.job import Job, prepare, read_input
+from qmcmd.jobs.source import QuantumMonteCarlo
+from qmcmd.storage.folder import RunFolder
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -138,7 +139,8 @@ def train(
     """Train one wave function on every periodic frame of a file, for use with --wavefunction."""
     job = _prepare("train", structures, shared)
     with job.start() as run:
-        run.engine.pretrain(read_input("train", structures, job.settings)[1], steps)
+        assert isinstance(run.source, QuantumMonteCarlo)
+        run.source.engine.pretrain(read_input("train", structures, job.settings)[1], steps)
     output = str(job.folder.path)
     print(
         json.dumps({"output": output}) if shared.as_json else f"Use it with --wavefunction {output}"
@@ -153,7 +155,7 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Compare the estimators, and measure structure, on a run's last wave function."""
-    from qmcmd.cli.analysis import analyze_run
+    from qmcmd.cli.analyze import analyze_run
 
     analyze_run(RunFolder(run_dir), samples, ranks, as_json)
 

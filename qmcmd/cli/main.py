@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 from qmcmd.cli.commands import app
 from qmcmd.cli.options import spread_scales
-from qmcmd.engine.mpi import launched_ranks
 from qmcmd.errors import CalculationError, InputError
+from qmcmd.parallel.mpi import launched_ranks
 
 RESUME = "What was saved is intact, and the same command continues from there."
 

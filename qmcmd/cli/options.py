@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qmcmd.config import Settings, merge
+from qmcmd.inputs.config import Settings, merge
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from ase.symbols import Symbols
 from rich.console import Console
 from rich.table import Table
 
-from qmcmd.frame import Frame
+from qmcmd.core.estimate import Estimate
 from qmcmd.report.page import COLUMNS, table_rows
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.storage.frame import Frame
 
 
 def print_frame(frame: Frame) -> None:
@@ -19,10 +19,12 @@ def print_frame(frame: Frame) -> None:
             f"{index} {symbol}", *(str(Estimate(*pair)) for pair in zip(*force, strict=True))
         )
     print(f"Energy    {found['energy']} eV")
-    print(f"Variance  {found['variance']} eV², from {frame.samples} samples")
+    if "variance" in found:
+        print(f"Variance  {found['variance']} eV², from {frame.samples} samples")
     if "stress" in found:
         stress = " ".join(str(Estimate(*pair)) for pair in zip(*found["stress"], strict=True))
-        print(f"Pressure  {found['pressure']} GPa, of which Pulay {found['pulay_pressure']}")
+        pulay = f", of which Pulay {found['pulay_pressure']}" if "pulay_pressure" in found else ""
+        print(f"Pressure  {found['pressure']} GPa{pulay}")
         print(f"Stress    {stress} eV/Å³ (xx yy zz yz xz xy)")
     Console().print(table)
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from ase import Atoms
 
-from qmcmd.hamiltonian.cell import UNIT_STRAINS
+from qmcmd.core.lattice import UNIT_STRAINS
 
 
 def constraint_projector(atoms: Atoms) -> np.ndarray:

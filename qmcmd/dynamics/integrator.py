@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.md.md import MolecularDynamics
 
 from qmcmd.errors import InputError
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 
 
 class Integrator(MolecularDynamics):

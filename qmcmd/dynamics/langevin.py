@@ -10,8 +10,8 @@ from ase import Atoms, units
 
 from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.dynamics.integrator import Integrator
-from qmcmd.engine.mpi import MPIRanks, launched_ranks
 from qmcmd.errors import InputError
+from qmcmd.parallel.mpi import MPIRanks, launched_ranks
 
 MEMORY = 50  # steps over which a calculator's force covariance is averaged
 PROBE_EVERY = 10  # steps between repeated evaluations, for a calculator that reports no noise

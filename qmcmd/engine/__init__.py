@@ -1,1 +1,1 @@
-"""One geometry in, one measurement out, on one rank or many."""
+"""The stateful shell around `vmc`: progress, checkpoints and stored wave functions."""

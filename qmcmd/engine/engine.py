@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from qmcmd import units
-from qmcmd.config import Settings
-from qmcmd.engine import analysis, measuring, pretraining, snapshot, training, transfer
-from qmcmd.engine import ensemble as ensembles
-from qmcmd.engine.ensemble import Ensemble
+from qmcmd.core import units
+from qmcmd.core.progress import Event, Report, silent
+from qmcmd.engine import pretraining, snapshot, transfer
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.system import System
-from qmcmd.io import checkpoint, hdf5
-from qmcmd.parallel import Ranks
-from qmcmd.progress import Event, Report, silent
+from qmcmd.inputs.config import Settings
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.measurement import Measurement
+from qmcmd.storage import checkpoint, hdf5
+from qmcmd.vmc import comparison, following, measuring, training
+from qmcmd.vmc.state import Ensemble, WaveFunction
 from qmcmd.wavefunction.parameters import Layout
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
@@ -71,18 +71,17 @@ class Engine:
     @one_blas_thread
     def optimize(self, system: System) -> dict[str, Any]:
         """Move to `system` and optimise there. Returns the `history`."""
-        self.ensemble = self._ensemble_for(system)
-        self._train(self.ensemble)
+        followed = self.ensemble and following.follow(self.ensemble, system, self.settings)
+        self._train(followed or self._start(system, transfer.find_start(system, self.settings)))
         return self.history()
 
     def _train(self, ensemble: Ensemble) -> None:
-        progress, coulomb = ensemble.training, ensemble.coulomb(self.settings)
+        self.ensemble, progress = ensemble, ensemble.training
         saved, was_finished = time.monotonic(), progress.finished
         while not progress.finished:
-            training.advance(
-                ensemble, coulomb, self.settings, self.ranks, self._random(), self._warn
-            )
-            if progress.energies:
+            arguments = self.ensemble, self.settings, self.ranks, self._random()
+            self.ensemble = training.advance(*arguments, self._warn)
+            if (progress := self.ensemble.training).energies:
                 note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
                 self.report(Event(note, "optimising", len(progress.energies), progress.planned))
             overdue = time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS
@@ -112,23 +111,23 @@ class Engine:
         Those are in Ha / bohr and Ha / bohr^3.
         """
         assert self.ensemble is not None
-        periodic, progress = self.ensemble.system.cell is not None, self.ensemble.training
+        periodic = self.ensemble.problem.system.cell is not None
         errors = {"forces": force_error, "stress": stress_error if periodic else None}
         wanted = {name: error for name, error in errors.items() if error is not None}
         while True:
             arguments = self.ensemble, self.settings, self.ranks, self._random()
-            outcome = measuring.measure(*arguments, self._report_or_stop, wanted)
+            outcome, walkers = measuring.measure(*arguments, self._report_or_stop, wanted)
+            self.ensemble, done = self.ensemble._replace(walkers=walkers), self.ensemble.training
             if isinstance(outcome, Measurement):
                 return outcome
-            progress.planned = len(progress.energies) + outcome
-            progress.by_rule = progress.finished = False
-            self._train(self.ensemble)
+            more = done._replace(planned=len(done.energies) + outcome, by_rule=False)
+            self._train(self.ensemble._replace(training=more._replace(finished=False)))
 
     @one_blas_thread
     def analyze(self, samples: int) -> dict[str, Any]:
         assert self.ensemble is not None
         arguments = self.ensemble, self.settings, self.ranks, self._random()
-        return analysis.compare(*arguments, self._report_or_stop, samples)
+        return comparison.compare(*arguments, self._report_or_stop, samples)
 
     @one_blas_thread
     def pretrain(self, systems: list[System], steps: int) -> None:
@@ -140,10 +139,6 @@ class Engine:
     def close(self) -> None:
         """An engine in the caller's process holds nothing to release."""
 
-    def _ensemble_for(self, system: System) -> Ensemble:
-        followed = self.ensemble and ensembles.follow(self.ensemble, system, self.settings)
-        return followed or self._start(system, transfer.find_start(system, self.settings))
-
     def _start(self, system: System, source: hdf5.Tree | None) -> Ensemble:
         settings, random = self.settings, self._random()
         if source is not None:
@@ -151,17 +146,16 @@ class Engine:
             settings = settings.model_copy(update={"network": network})
         if source is not None and "walkers" in source:
             stored = snapshot.from_tree(source, settings, self.ranks, random)
-            followed = ensembles.follow(stored, system, settings)
-            if followed and stored.model.settings == settings.network:
-                first = ensembles.first_training(settings)
-                return dataclasses.replace(followed, scatter=None, training=first)
-        ensemble = ensembles.start(system, settings, self.ranks, random)
-        if source is not None:
-            layout = Layout.of(source["model"]["parameters"])
-            ensemble.model = dataclasses.replace(ensemble.model, layout=layout)
-            ensemble.parameters = layout.pack(source["model"]["parameters"])
-            ensemble.age = source["model"]["age"]
-        return ensemble
+            followed = following.follow(stored, system, settings)
+            if followed and stored.psi.model.settings == settings.network:
+                psi, first = followed.psi._replace(scatter=None), following.first_training(settings)
+                return followed._replace(psi=psi, training=first)
+        ensemble = following.start(system, settings, self.ranks, random)
+        if source is None:
+            return ensemble
+        parameters, age = source["model"]["parameters"], source["model"]["age"]
+        model = dataclasses.replace(ensemble.psi.model, layout=Layout.of(parameters))
+        return ensemble._replace(psi=WaveFunction(model, model.layout.pack(parameters), age))
 
     def _random(self) -> np.random.Generator:
         self._draws += 1

@@ -1,20 +1,20 @@
 """One set of parameters trained on many cells, geometries and twists."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from qmcmd import units
-from qmcmd.config import Settings
-from qmcmd.engine import snapshot, training, transfer
-from qmcmd.engine.ensemble import Ensemble, Training
+from qmcmd.core import units
+from qmcmd.core.progress import Event, Report
+from qmcmd.engine import snapshot, transfer
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.system import System
-from qmcmd.io import hdf5
-from qmcmd.parallel import Ranks
-from qmcmd.progress import Event, Report
+from qmcmd.inputs.config import Settings
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.storage import hdf5
+from qmcmd.vmc import training
+from qmcmd.vmc.state import Ensemble, Training
 
 SYSTEMS_PER_STEP = 4
 SAVE_EVERY = 20
@@ -41,29 +41,26 @@ def train(
     if done >= steps:
         return
     members = [start(system, source and {"model": source["model"]}) for system in systems]
-    coulombs = [member.coulomb(settings) for member in members]
     # The shared parameters, curvature and average live in a copy of the first member.
-    shared = dataclasses.replace(members[0], training=Training(steps))
+    shared = members[0]._replace(training=Training(steps))
     per_step = min(SYSTEMS_PER_STEP, len(members))
     for step in range(done, steps):
         random, batches = ranks.random(settings.seed, 0, step), []
         indices = (np.arange(per_step) + step * per_step) % len(members)
         for index in indices:
-            member = members[index]
-            member.parameters = shared.parameters
-            batches.append(
-                training.sample_gradient(member, coulombs[index], settings, ranks, random)
-            )
-            member.training.energies.append(batches[-1].energy)
-            member.age += 1
+            problem, psi, _, seen = member = members[index]
+            member = member._replace(psi=psi._replace(parameters=shared.psi.parameters))
+            batch, walkers = training.sample_gradient(member, settings, ranks, random)
+            batches.append(batch)
+            seen = seen._replace(energies=(*seen.energies, batch.energy))
+            members[index] = Ensemble(problem, psi._replace(age=psi.age + 1), walkers, seen)
         batch = training.combine(batches, np.ones(per_step))
         if not np.isfinite(batch.gradients).all():
             raise CalculationError(f"The training met a NaN at step {step + 1}.")
-        training.descend(shared, batch, settings, ranks)
+        shared = training.descend(shared, batch, settings, ranks)
         electrons = np.mean([systems[index].electrons for index in indices])
         note = f"variance {batch.variance / electrons * units.ENERGY**2:.2f} eV² per electron"
         if ranks.rank == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == steps):
-            frozen = dataclasses.replace(shared, training=dataclasses.replace(shared.training))
-            training.take_average(frozen)
-            hdf5.write(path, "model", {"model": snapshot.model_tree(frozen), "steps": step + 1})
+            model = snapshot.model_tree(training.finish(shared).psi, systems[0])
+            hdf5.write(path, "model", {"model": model, "steps": step + 1})
         report(Event(note, "training", step + 1, steps))

@@ -5,41 +5,45 @@ from typing import Any
 
 import numpy as np
 
-from qmcmd.config import Settings
-from qmcmd.engine.ensemble import Ensemble, Training, walkers_per_rank
-from qmcmd.hamiltonian.cell import volume
+from qmcmd.core.lattice import volume
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.hamiltonian.system import System
-from qmcmd.io.hdf5 import Tree
+from qmcmd.inputs.config import Settings
 from qmcmd.optimization.natural_gradient import Curvature
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.storage.hdf5 import Tree
+from qmcmd.vmc.following import walkers_per_rank
+from qmcmd.vmc.state import Ensemble, Problem, Training, Walkers, WaveFunction
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
-PLAIN_FIELDS = "basis", "first_cell", "ewald_cell", "twists", "weights", "step", "scatter"
+PLAIN_FIELDS = "basis", "first_cell", "ewald_cell", "twists", "weights"  # of the problem
 
 
-def model_tree(ensemble: Ensemble) -> Tree:
+def model_tree(psi: WaveFunction, system: System) -> Tree:
     """The part that carries over to other systems."""
     return {
-        "network": ensemble.model.settings.model_dump(),
-        "parameters": ensemble.model.layout.unpack(ensemble.parameters),
-        "elements": np.unique(ensemble.system.numbers),
-        "periodic": ensemble.system.cell is not None,
-        "age": ensemble.age,
+        "network": psi.model.settings.model_dump(),
+        "parameters": psi.model.layout.unpack(psi.parameters),
+        "elements": np.unique(system.numbers),
+        "periodic": system.cell is not None,
+        "age": psi.age,
     }
 
 
 def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
-    model, curvature = ensemble.model, ensemble.curvature
-    tree = {name: getattr(ensemble, name) for name in PLAIN_FIELDS} | {
-        "model": model_tree(ensemble),
-        "system": dataclasses.asdict(ensemble.system),
-        "walkers": np.concatenate(ranks.gather(np.stack(ensemble.walkers)), axis=1),
-        "curvature": None if curvature is None else curvature._asdict(),
-        "training": dataclasses.asdict(ensemble.training),
+    (problem, psi, walkers, training), model = ensemble, ensemble.psi.model
+    tree = {name: getattr(problem, name) for name in PLAIN_FIELDS} | {
+        "system": dataclasses.asdict(problem.system),
+        "model": model_tree(psi, problem.system),
+        "scatter": psi.scatter,
+        "curvature": psi.curvature and psi.curvature._asdict(),
+        "walkers": np.concatenate(ranks.gather(np.stack(walkers.electrons)), axis=1),
+        "step": walkers.step,
+        "training": training._asdict(),
     }
     if isinstance(model.orbitals, BlochOrbitals):
         tree["bands"] = {
@@ -63,25 +67,24 @@ def from_tree(
         images, miller = tuple(stored["images"].tolist()), _triples(stored["miller"])
         flags = stored["twisted"], stored["shared"]
         orbitals = BlochOrbitals(
-            system.numbers, system.spins, miller, network.plane_wave_cutoff, images, *flags
+            system.ions, system.spins, miller, network.plane_wave_cutoff, images, *flags
         )
         orbitals = dataclasses.replace(orbitals, stretch=_stretch(stored, orbitals, tree))
         model = NeuralWaveFunction(
             network, orbitals, layout, images, _triples(stored["long_waves"])
         )
     else:
-        model = NeuralWaveFunction(network, MolecularOrbitals(system.numbers, system.spins), layout)
-    history = {name: tree["training"][name].tolist() for name in ("energies", "variances")}
+        model = NeuralWaveFunction(network, MolecularOrbitals(system.ions, system.spins), layout)
+    history = {name: tuple(tree["training"][name].tolist()) for name in ("energies", "variances")}
     plain: Tree = {name: tree.get(name) for name in PLAIN_FIELDS}
+    tolerance = settings.sampling.ewald_tolerance
+    curvature = Curvature(**tree["curvature"]) if "curvature" in tree else None
+    parameters, age = layout.pack(tree["model"]["parameters"]), tree["model"]["age"]
     return Ensemble(
-        **plain,
-        system=system,
-        model=model,
-        parameters=layout.pack(tree["model"]["parameters"]),
-        age=tree["model"]["age"],
-        walkers=list(_share(tree["walkers"], settings, ranks, random)),
-        curvature=Curvature(**tree["curvature"]) if "curvature" in tree else None,
-        training=Training(**tree["training"] | history),
+        Problem(system, Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance), **plain),
+        WaveFunction(model, parameters, age, tree.get("scatter"), curvature),
+        Walkers(tuple(_share(tree["walkers"], settings, ranks, random)), tree["step"]),
+        Training(**tree["training"] | history),
     )
 
 

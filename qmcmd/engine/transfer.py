@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qmcmd.config import Settings
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.system import System
-from qmcmd.io import checkpoint, hdf5
+from qmcmd.inputs.config import Settings
+from qmcmd.storage import checkpoint, hdf5
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
 MODEL_FILE = "model.h5"

@@ -9,21 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from qmcmd.config import validated
-from qmcmd.engine.sampler import NOT_EQUILIBRATED, Recorder
-from qmcmd.engine.sampler import samples as draw
+from qmcmd.core.lattice import reduction
 from qmcmd.errors import InputError
+from qmcmd.estimators import sampler
+from qmcmd.estimators.estimator import Estimator
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.settings import EstimatorSettings
-from qmcmd.hamiltonian.cell import reduction
-from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.hamiltonian.system import System
-from qmcmd.parallel import Ranks
+from qmcmd.inputs.config import validated
+from qmcmd.kernels.types import Geometry, State
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.statistics.measurement import Measurement
-from qmcmd.types import Geometry, State
 from qmcmd.wavefunction.user import LogPsi, UserWaveFunction
 
 
@@ -65,15 +65,18 @@ def measure(
     # Twice, because nothing is known about how far this wave function is from the first guess.
     equilibrated = [chain.equilibrate(ranks) for _ in range(2)][-1]
 
-    coulomb = Coulomb.plan(system.numbers, cell, sampling.ewald_tolerance)
+    hamiltonian = Hamiltonian.of(system.ions, cell, sampling.ewald_tolerance)
     forms = (settings.hellmann_feynman,)
-    observer = Observer(trial, coulomb, system.spins[0], forms, settings.control_variates)
-    recorder = Recorder(system, settings, ranks, np.ones(1), translation_invariant=False)
-    for sample in draw(chain, observer, (), math.ceil(samples / sampling.walkers)):
-        recorder.add(sample)
-    result = recorder.result()
+    observer = Observer(trial, hamiltonian, system.spins[0], forms, settings.control_variates)
+    chosen: list[Estimator] = []
+    for sample in sampler.samples(chain, observer, (), math.ceil(samples / sampling.walkers)):
+        typical = sampler.typical_node_distance(sample, ranks)
+        chosen = chosen or sampler.estimators_for(system, np.ones(1), settings, typical, False)
+        for estimator in chosen:
+            estimator.add(sample)
+    result = sampler.measurement(chosen, ranks)
     if not equilibrated:
-        result = dataclasses.replace(result, warnings=(NOT_EQUILIBRATED, *result.warnings))
+        result = dataclasses.replace(result, warnings=(sampler.NOT_EQUILIBRATED, *result.warnings))
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result

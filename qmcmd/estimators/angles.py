@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core.lattice import minimum_image
 from qmcmd.estimators.structure import centres, check_radius
-from qmcmd.hamiltonian.cell import minimum_image
 
 
 class BondAngle(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcmd.estimators.stein_fields import Controls
-from qmcmd.parallel import Ranks
+from qmcmd.hamiltonian.ions import Ions, species
+from qmcmd.parallel.ranks import Ranks
 
 ISOTROPIC = np.array([1.0, 1, 1, 0, 0, 0])
 CAUTION = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
@@ -33,12 +34,10 @@ class Group(NamedTuple):
         return (by_atom - by_atom.mean(1, keepdims=True)).reshape(terms.shape)
 
 
-def _groups(numbers: tuple[int, ...], periodic: bool, without_net: bool) -> list[Group]:
-    identity = np.eye(3 * len(numbers) + 6 * periodic)
-    groups = []
-    for element in sorted(set(numbers)):
-        rows = np.flatnonzero(np.repeat(numbers, 3) == element)
-        alone = without_net and len(set(numbers)) == 1
+def _groups(ions: Ions, periodic: bool, without_net: bool) -> list[Group]:
+    identity, members, groups = np.eye(3 * len(ions) + 6 * periodic), species(ions)[1], []
+    for nuclei in members:
+        rows, alone = np.flatnonzero(np.repeat(nuclei, 3)), without_net and len(members) == 1
         groups.append(Group("forces", rows, identity[rows], identity[rows], alone))
     if periodic:
         strains = identity[-6:]
@@ -53,12 +52,14 @@ def _groups(numbers: tuple[int, ...], periodic: bool, without_net: bool) -> list
 class Regression:
     """Running normal equations for several targets, such as the total and its operator part."""
 
-    def __init__(self, numbers: tuple[int, ...], periodic: bool, without_net: bool = False) -> None:
-        self._groups = _groups(numbers, periodic, without_net)
+    def __init__(self, ions: Ions, periodic: bool, without_net: bool = False) -> None:
+        self._groups = _groups(ions, periodic, without_net)
         self._sums: list[np.ndarray | float] = [0.0] * len(self._groups)
+        self._fitted: list[np.ndarray] = []  # (2, features, targets), for even and odd walkers
 
     def add(self, controls: Controls, targets: np.ndarray) -> None:
         """`targets` (targets, W, p) must be centred, at least roughly."""
+        self._fitted, self._targets = [], len(targets)
         for index, group in enumerate(self._groups):
             values = np.moveaxis(targets @ group.projection.T, 0, -1)
             table = np.concatenate(
@@ -67,17 +68,14 @@ class Regression:
             folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
             self._sums[index] = self._sums[index] + np.stack([rows.T @ rows for rows in folds])
 
-    def fit(self, ranks: Ranks, targets: int) -> list[np.ndarray]:
-        """For each group, coefficients (2, features, targets) to apply to even and odd walkers."""
-        return [
-            np.stack([_fit(sums, targets) for sums in ranks.sum(local)[::-1]])
-            for local in self._sums
-        ]
-
-    def correction(self, controls: Controls, coefficients: list[np.ndarray]) -> np.ndarray:
+    def correction(self, controls: Controls, ranks: Ranks) -> np.ndarray:
         """What to subtract (targets, W, p), given the terms of W walkers."""
+        self._fitted = self._fitted or [
+            np.stack([_fit(fold, self._targets) for fold in ranks.sum(sums)[::-1]])
+            for sums in self._sums
+        ]
         total = np.zeros(())
-        for group, fitted in zip(self._groups, coefficients, strict=True):
+        for group, fitted in zip(self._groups, self._fitted, strict=True):
             terms = group.terms(controls)
             values = terms @ fitted[np.arange(len(terms)) % 2]
             total = total + np.moveaxis(values, -1, 0) @ group.embedding

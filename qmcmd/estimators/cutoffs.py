@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.estimators.settings import Cutoff
-from qmcmd.statistics.estimate import Estimate
 
 SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # of the median node distance
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.hamiltonian.coulomb import screened
-from qmcmd.hamiltonian.periodic import dot
-from qmcmd.types import Array
+from qmcmd.kernels.arrays import dot
+from qmcmd.kernels.types import Array
 
 
 def bare(x: Array, q: Array, kappa: Array | None = None) -> Array:

@@ -1,48 +1,20 @@
-"""Everything that the estimators need from one configuration, in one compiled kernel.
-
-Derivatives are taken in p: the 3 M nuclear coordinates, then the six Voigt strains of a cell.
-"""
+"""Everything that the estimators need from one configuration, in one compiled kernel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import kernel, over_walkers
-from qmcmd.estimators import hellmann_feynman, stein_fields
-from qmcmd.hamiltonian.cell import UNIT_STRAINS
-from qmcmd.hamiltonian.coulomb import Coulomb
-from qmcmd.hamiltonian.kinetic import kinetic_energy, kinetic_virial
-from qmcmd.hamiltonian.periodic import leading_sum
-from qmcmd.types import Array, Geometry, PyTree, State, Trial
-from qmcmd.wavefunction import response as derivatives
-
-
-class Local(NamedTuple):
-    """Each array leads with the walker axis."""
-
-    electrons: Any  # (N, 3)
-    filling: Any
-    log_psi: Any  # (fillings,)
-    energy: Any  # local energy; complex where Psi is
-    node_distance: Any  # 1 / |grad log Psi|, of the lowest filling
-    winding: Any  # the share of that gradient that is the phase's
-    drift: Any  # (N, 3): Re grad log Psi
-    operators: dict[str, Any]  # (p,): dH/dp, for each Hellmann-Feynman estimator
-    kinetic_shear: Any  # (p,): the operators' part that grows as 1 / node_distance^2
-    slopes: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
-    controls: stein_fields.Controls | None
-    # Energy and slopes are means over the walker's fillings. These are what they vary by:
-    energy_variance: Any
-    pulay: Any  # (p,): 2 Re of the covariance of E_L and conj(O)
-
-    @property
-    def has_phase(self) -> bool:
-        """Whether Psi is truly complex: a sign, or a twist of one half, is no phase."""
-        return bool(np.median(self.winding) > 0.05)
+from qmcmd.estimators import stein_fields
+from qmcmd.estimators.energy_slope import coulomb_slope, kinetic_slope, nonlocal_slope
+from qmcmd.estimators.estimator import Local
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian, ratio_to
+from qmcmd.kernels.arrays import short_sum
+from qmcmd.kernels.compiler import kernel, over_walkers
+from qmcmd.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.wavefunction.response import band_contribution, coordinate_count, deform, log_derivatives
 
 
 @dataclass(frozen=True)
@@ -50,7 +22,7 @@ class Observer:
     """What is measured, and on which wave function."""
 
     trial: Trial
-    coulomb: Coulomb
+    hamiltonian: Hamiltonian
     up: int
     forms: tuple[str, ...]  # names of Hellmann-Feynman estimators
     with_controls: bool
@@ -67,8 +39,8 @@ def observe(
         state.filling,
         laplacian=True,
     )
-    slopes = local.slopes + derivatives.band_contribution(through_bands[0], response)
-    pulay = local.pulay + derivatives.band_contribution(through_bands[1], response)
+    slopes = local.slopes + band_contribution(through_bands[0], response)
+    pulay = local.pulay + band_contribution(through_bands[1], response)
     return local._replace(slopes=slopes, pulay=2 * pulay.real)
 
 
@@ -82,63 +54,50 @@ def _for_each_filling(function: Callable[[State], PyTree], state: State) -> PyTr
 def _observe(
     observer: Observer, state: State, geometry: Geometry, electrons: Array
 ) -> tuple[Local, PyTree]:
-    trial, numbers = observer.trial, observer.coulomb.numbers
-    origin = jnp.zeros(derivatives.coordinate_count(geometry))
+    trial, hamiltonian = observer.trial, observer.hamiltonian
+    origin = jnp.zeros(coordinate_count(geometry))
 
     def differentiate(filled: State) -> PyTree:
         def log_psi(change: Array, bands: PyTree) -> Array:
-            deformed = derivatives.deform(change, electrons, geometry)
-            return trial.log_psi(filled._replace(bands=bands), *deformed)
+            deformed = deform(change, electrons, geometry)
+            return trial.signed_log_psi(filled._replace(bands=bands), *deformed)[0]
 
-        in_p = derivatives.log_derivatives(log_psi, origin, filled.bands)
-        return trial.derivatives(filled, electrons, geometry), *in_p
+        walker = trial, filled, electrons, geometry
+        energy = hamiltonian.local_energy(*walker)
+        shear, trace = kinetic_slope(energy, geometry)
+        others = shear + trace + nonlocal_slope(hamiltonian, ratio_to(*walker), electrons, geometry)
+        return energy, shear, others, *log_derivatives(log_psi, origin, filled.bands)
 
-    (gradients, laplacians, (nodal_gradient, *_)), values, *in_p = _for_each_filling(
-        differentiate, state
-    )
-    kinetics = jax.vmap(kinetic_energy)(gradients, laplacians)
-    kinetic, drift = kinetics.mean(), gradients.real.mean(0)
-    deviations = kinetics - kinetic
-    slopes, through_bands = jax.tree.map(lambda each: leading_sum(each) / len(each), in_p)
+    energies, shear, others, log_psi, *in_p = _for_each_filling(differentiate, state)
+    _, _, potential, (_, _, nodal_gradient) = jax.tree.map(lambda leaf: leaf[0], energies)
+    energy, drift = energies.total.mean(), energies.derivatives.gradient.real.mean(0)
+    deviation = (energies.total[0] - energy).astype(energies.kinetic.dtype)
+    slopes, through_bands = jax.tree.map(lambda each: short_sum(each) / len(each), in_p)
     pulay, pulay_bands = origin, ()
     if state.filling:
-        half = deviations[0].conj() / 2
-        pulay, pulay_bands = jax.tree.map(lambda each: half * (each[0] - each[1]), in_p)
-    potential = observer.coulomb.evaluate(electrons, geometry)
-    virial, shear = jnp.zeros(0), origin
+        pulay, pulay_bands = jax.tree.map(lambda x: deviation.conj() / 2 * (x[0] - x[1]), in_p)
     if geometry.cell is not None:
-        motion = jax.vmap(kinetic_virial)(gradients, kinetics).mean(0)
-        virial = jnp.tensordot(UNIT_STRAINS, potential.virial + motion, 2)
-        traceless = motion - jnp.trace(motion) / 3 * np.eye(3)
-        shear = shear.at[-6:].set(jnp.tensordot(UNIT_STRAINS, traceless, 2))
-        slopes = slopes.at[-6:-3].add(len(electrons) / 2)
+        slopes = slopes.at[-6:-3].add(len(electrons) / 2)  # the strain's Jacobian
 
-    def operator(form: str) -> Array:
-        x, q = potential.nucleus_pairs.vectors, drift.T[:, None, None]
-        pull = hellmann_feynman.ESTIMATORS[form](x, q, potential.kappa).sum((1, 3))
-        forces = potential.smooth_forces + (pull * np.array(numbers)).T
-        return jnp.concatenate([-forces.ravel(), virial])
-
-    controls = None
+    charges, controls = np.array(hamiltonian.coulomb.charges), None
     if observer.with_controls:
-        controls = stein_fields.controls(potential, drift, geometry, numbers, observer.up)
+        controls = stein_fields.controls(potential, drift, geometry, hamiltonian.ions, observer.up)
     node_distance = 1 / jnp.linalg.norm(nodal_gradient)
-    winding = jnp.linalg.norm(nodal_gradient.imag) * node_distance
-    operators = {form: operator(form) for form in observer.forms}
-    energy = kinetic + potential.energy
-    local = Local(
-        electrons,
-        state.filling,
-        values,
-        energy,
-        node_distance,
-        winding,
-        drift,
-        operators,
-        shear,
-        slopes,
-        controls,
-        jnp.abs(deviations[0]) ** 2,
-        pulay,
-    )
-    return local, (through_bands, pulay_bands)
+    return Local(
+        electrons=electrons,
+        filling=state.filling,
+        log_psi=log_psi,
+        energy=energy,
+        node_distance=node_distance,
+        winding=jnp.linalg.norm(nodal_gradient.imag) * node_distance,
+        drift=drift,
+        operators={
+            form: coulomb_slope(form, potential, charges, drift) + others.mean(0)
+            for form in observer.forms
+        },
+        kinetic_shear=shear.mean(0),
+        slopes=slopes,
+        controls=controls,
+        energy_variance=jnp.abs(deviation) ** 2,
+        pulay=pulay,
+    ), (through_bands, pulay_bands)

@@ -8,17 +8,13 @@ is measured on the same samples, reweighted by w = |Psi_d / Psi|^2:
 The mean square of the changes, less their own sampling variance, is the variance over seeds.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from qmcmd.estimators import cutoffs
-from qmcmd.estimators.local import Local
+from qmcmd.estimators.energy_slope import EnergySlope
+from qmcmd.estimators.estimator import Local, Values
 from qmcmd.estimators.pulay import pulay_term
-from qmcmd.parallel import Ranks
-
-# From energies (W,) and the total, operator and Pulay parts of dE/dp (W, p) to named observables.
-Observables = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], dict[str, np.ndarray]]
+from qmcmd.parallel.ranks import Ranks
 
 
 class OptimizationNoise:
@@ -54,18 +50,15 @@ class OptimizationNoise:
         self._sums = self._sums + weight * np.array(changes)
         self._weight += weight
 
-    def variances(
-        self, observables: Observables, sampling: dict[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
+    def variances(self, estimator: EnergySlope, sampling: Values) -> Values:
         """Of each observable, given the variances of its sampling; nothing if none was added."""
         if not self._weight:
             return {}
         squares: dict[str, list[np.ndarray]] = {}
         for change in np.asarray(self._sums) / self._weight:
             operator, pulay = np.hsplit(change[:, 1:], 2)
-            for name, values in observables(
-                change[:, 0], operator + pulay, operator, pulay
-            ).items():
+            named = estimator.named(change[:, 0], operator + pulay, operator, pulay)
+            for name, values in named.items():
                 mean, error = self._ranks.mean_and_error(values)
                 squares.setdefault(name, []).append(mean**2 - error**2)
         return {name: _pooled(np.array(each), sampling[name]) for name, each in squares.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 
-def pulay_term(energy: Any, slope: Any, mean_energy: Any, mean_slope: Any = 0) -> np.ndarray:
+def pulay_term(energy: Any, slope: Any, mean_energy: Any = 0, mean_slope: Any = 0) -> np.ndarray:
     """2 Re (E_L - E) conj(O - <O>) for local energies (W,) and O = d log Psi / dp (W, p).
 
     `mean_slope=0` gives the paper's default form, and <O> its covariance form.

@@ -4,13 +4,14 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat
 
-from qmcmd.section import Section
+from qmcmd.core.settings import SettingsGroup
 
 HellmannFeynman = Literal["bare", "ibp1", "ibp2", "qian"]
 Cutoff = Literal["none", "one_point", "two_point", "smooth", "each_end"]
+Observable = Literal["structure_factor"]  # modules beside this one, each with an `Observable`
 
 
-class EstimatorSettings(Section):
+class EstimatorSettings(SettingsGroup):
     hellmann_feynman: HellmannFeynman = "ibp2"
     """The form of the short-range electron-nucleus force."""
     pulay: Literal["default", "covariance"] = "covariance"
@@ -27,3 +28,5 @@ class EstimatorSettings(Section):
     """Accepted, and without effect: the Pulay term holds the mixing of all bands."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""
+    observables: tuple[Observable, ...] = ()
+    """What to measure besides energy, forces and stress."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from qmcmd.types import Array
+from qmcmd.kernels.types import Array
 
 Function = Callable[[Array], Array]
 

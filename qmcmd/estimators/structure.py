@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core import lattice
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian import cell as lattice
 
 
 class Profile(NamedTuple):

@@ -18,20 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from qmcmd.compiler import stored
-from qmcmd.hamiltonian import cell as lattice
-from qmcmd.hamiltonian.cell import Triple
-from qmcmd.hamiltonian.periodic import (
-    Pairs,
-    cell_inverse,
-    cell_volume,
-    dot,
-    own_images,
-    pairs,
-    wave_vectors,
-)
-from qmcmd.hamiltonian.wave_box import WaveBox
-from qmcmd.types import AnyArray, Array, Geometry
+from qmcmd.core import lattice
+from qmcmd.core.lattice import Triple
+from qmcmd.kernels.arrays import computed_once, dot
+from qmcmd.kernels.pairs import Pairs, cell_inverse, cell_volume, own_images, pairs
+from qmcmd.kernels.types import AnyArray, Array, Geometry
+from qmcmd.kernels.waves import WaveBox
 
 WAVE_COST = 0.4, 0.015  # the time of one wave, and of each electron in it, in real-space terms
 STRAIN_MARGIN = 1.05  # extra wave vectors, so that a slightly strained cell needs no new plan
@@ -60,28 +52,28 @@ def screened(squares: Array, kappa: Array | None) -> tuple[Array, Array, Array]:
 class Coulomb:
     """Which images and wave vectors are summed. Both sums end where exp(-decay^2) is reached."""
 
-    numbers: tuple[int, ...]
+    charges: tuple[int, ...]
     images: Triple = (1, 1, 1)
     miller: tuple[Triple, ...] = ()
     decay: float = 0.0
 
     @classmethod
-    def plan(cls, numbers: tuple[int, ...], cell: np.ndarray | None, tolerance: float) -> "Coulomb":
+    def plan(cls, charges: tuple[int, ...], cell: np.ndarray | None, tolerance: float) -> "Coulomb":
         """The cheapest split with an error below `tolerance` Ha per electron, in a reduced cell."""
         if cell is None:
-            return cls(numbers)
-        decay = math.sqrt(-math.log(tolerance / max(numbers)))
+            return cls(charges)
+        decay = math.sqrt(-math.log(tolerance / max(charges)))
         widths = lattice.widths(cell)
 
         def cost(reach: float) -> float:
             waves = lattice.volume(cell) * (2 * decay**2 / reach) ** 3 / (12 * np.pi**2)
             images = math.prod(lattice.image_counts(cell, reach))
-            pair_count = images * sum(numbers) * (sum(numbers) + len(numbers))
-            return pair_count + waves * (WAVE_COST[0] + WAVE_COST[1] * sum(numbers))
+            pair_count = images * sum(charges) * (sum(charges) + len(charges))
+            return pair_count + waves * (WAVE_COST[0] + WAVE_COST[1] * sum(charges))
 
         reach = min(np.outer(widths / 2, np.arange(1, 25)).ravel().tolist(), key=cost)
         miller = lattice.half_sphere(cell, STRAIN_MARGIN * 2 * decay**2 / reach)
-        return cls(numbers, lattice.image_counts(cell, reach), miller, decay)
+        return cls(charges, lattice.image_counts(cell, reach), miller, decay)
 
     def covers(self, cell: np.ndarray | None) -> bool:
         """Whether the tolerance still holds in a cell that has changed."""
@@ -93,7 +85,7 @@ class Coulomb:
     def evaluate(self, electrons: Array, geometry: Geometry) -> Potential:
         """For electrons (N, 3). The compiler drops whatever the caller does not use."""
         nuclei, cell = geometry.nuclei, geometry.cell
-        charges = np.array(self.numbers, float)
+        charges = np.array(self.charges, float)
         kappa = reach = None
         if cell is not None:
             reach = jnp.min(np.array(self.images) / jnp.linalg.norm(cell_inverse(cell), axis=0)) / 2
@@ -118,18 +110,17 @@ class Coulomb:
     def _reciprocal_space(
         self, electrons: Array, geometry: Geometry, kappa: Array
     ) -> tuple[Array, Array, Array]:
-        charges, volume = np.array(self.numbers, float), cell_volume(geometry.cell)
+        charges, volume = np.array(self.charges, float), cell_volume(geometry.cell)
         box = WaveBox.around(self.miller)
-        g = stored(wave_vectors(box.miller, geometry.cell))
+        g = box.vectors(geometry.cell)
         squares = jnp.where(box.inside, dot(g, g), 1)
-        weights = 4 * np.pi / volume * jnp.exp(-squares / (4 * kappa**2)) / squares * box.inside
-        weights = stored(weights)
+        weights = _wave_weights(squares, box.inside, volume, kappa)
         of_nuclei, pull_back = jax.vjp(
             lambda nuclei: box.density(nuclei, charges, geometry.cell), geometry.nuclei
         )
         density = of_nuclei - box.density(electrons, np.ones(len(electrons)), geometry.cell)
 
-        terms = stored(weights * (density[:, :, 0] ** 2 + density[:, :, 1] ** 2))
+        terms = box.power(weights, density)
         background = -np.pi * (charges.sum() - len(electrons)) ** 2 / (2 * volume * kappa**2)
         own = -kappa / math.sqrt(math.pi) * (charges @ charges + len(electrons))
         stretch = g[:, None] * g * (2 / squares + 1 / (2 * kappa**2))
@@ -138,9 +129,12 @@ class Coulomb:
         return terms.sum() + background + own, virial, forces
 
 
+@computed_once
+def _wave_weights(squares: Array, summed: np.ndarray, volume: Array, kappa: Array) -> Array:
+    return 4 * np.pi / volume * jnp.exp(-squares / (4 * kappa**2)) / squares * summed
+
+
 def _real_space(found: Pairs, charges: AnyArray, kappa: Array | None) -> tuple[Array, Array, Array]:
     """Energy, virial (3, 3) and forces (T, 3) on the targets."""
-    inverse, potential, gaussian = stored(screened(found.squares, kappa))
-    push = stored(charges * (potential + 2 * gaussian) * inverse**2 * found.vectors)
-    virial = -push.reshape(3, -1) @ found.vectors.reshape(3, -1).T
-    return stored(jnp.sum(charges * potential)), virial, push.sum((1, 2)).T
+    inverse, v, e = found.evaluate(screened, kappa)
+    return found.central_sums(charges * v, charges * (v + 2 * e) * inverse**2)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qmcmd.core import lattice
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian import cell as lattice
+from qmcmd.hamiltonian.ions import Ion, Ions
 
 HEAVIEST_ELEMENT = 10
 MOST_ELECTRONS = 1024
@@ -64,6 +65,10 @@ class System:
             )
 
     @property
+    def ions(self) -> Ions:
+        return tuple(Ion(element=z, charge=z, cusp=z) for z in self.numbers)
+
+    @property
     def electrons(self) -> int:
         return sum(self.spins)
 
@@ -94,7 +99,7 @@ class System:
             return
         if lattice.volume(self.cell) <= 1e-8 * max(np.linalg.norm(self.cell, axis=1).prod(), 1):
             raise InputError("The cell has no volume: its vectors are zero or lie in one plane.")
-        charge = sum(self.numbers) - self.electrons
+        charge = sum(ion.charge for ion in self.ions) - self.electrons
         if charge:
             raise InputError(
                 f"A periodic cell must be neutral, and this one has charge {charge:+d}."

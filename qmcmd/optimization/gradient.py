@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import kernel, over_walkers
-from qmcmd.hamiltonian.coulomb import Coulomb
-from qmcmd.hamiltonian.kinetic import kinetic_energy
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
+from qmcmd.kernels.compiler import kernel, over_walkers
+from qmcmd.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.optimization import vacuum
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Chain, Move
 from qmcmd.sampling.hamiltonian_moves import Point
-from qmcmd.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import band_contribution, log_derivatives
@@ -35,11 +34,10 @@ class Batch(NamedTuple):
 
 @kernel(static=2)
 def local_energies(
-    trial: Trial, coulomb: Coulomb, state: State, geometry: Geometry, electrons: Array
+    trial: Trial, hamiltonian: Hamiltonian, state: State, geometry: Geometry, electrons: Array
 ) -> Array:
     def one(x: Array, filling: PyTree) -> Array:
-        gradient, laplacian, _ = trial.derivatives(state._replace(filling=filling), x, geometry)
-        return kinetic_energy(gradient, laplacian) + coulomb.evaluate(x, geometry).energy
+        return hamiltonian.local_energy(trial, state._replace(filling=filling), x, geometry).total
 
     return over_walkers(one, electrons, state.filling, laplacian=True)
 
@@ -52,7 +50,7 @@ def parameter_derivatives(
 
     def one(x: Array, filling: PyTree) -> PyTree:
         def log_psi(parameters: Array, bands: PyTree) -> Array:
-            return model.log_psi(State(parameters, bands, filling), x, geometry)
+            return model.signed_log_psi(State(parameters, bands, filling), x, geometry)[0]
 
         return log_derivatives(log_psi, state.parameters, state.bands)[1:]
 
@@ -78,7 +76,7 @@ def _shrinkage(rows: np.ndarray, ranks: Ranks) -> np.ndarray:
 
 def sample_batch(
     chain: Chain,
-    coulomb: Coulomb,
+    hamiltonian: Hamiltonian,
     response: PyTree,
     ranks: Ranks,
     signs: np.ndarray,
@@ -88,7 +86,7 @@ def sample_batch(
 
     Given the last move and its starting point, both ends count, weighted by its acceptance.
     """
-    walkers = len(chain.electrons)
+    walkers, all_walkers = len(chain.electrons), ranks.count(chain.electrons)
     points, weights = [(chain.electrons, chain.point.filling)], np.ones(walkers)
     if last_move is not None:
         start, move = last_move
@@ -100,7 +98,7 @@ def sample_batch(
 
     def local_energy(electrons: np.ndarray, filling: PyTree) -> Array:
         state = chain.state._replace(filling=filling)
-        return local_energies(chain.trial, coulomb, state, chain.geometry, electrons)
+        return local_energies(chain.trial, hamiltonian, state, chain.geometry, electrons)
 
     def derivatives(electrons: np.ndarray, filling: PyTree) -> np.ndarray:
         arguments = chain.state._replace(filling=filling), response, chain.geometry, electrons
@@ -111,11 +109,11 @@ def sample_batch(
     electrons, filling = points[0]
     probe = electrons + PROBE * chain.random.standard_normal(electrons.shape)
     stiffness = derivatives(probe, filling) - slopes[:walkers]
-    stiffness *= _shrinkage(stiffness, ranks) / (PROBE * (2 * walkers * ranks.size) ** 0.5)
+    stiffness *= _shrinkage(stiffness, ranks) / (PROBE * (2 * all_walkers) ** 0.5)
     caution = []
     if found := vacuum.scouts(chain):
         scouts, importance = found
-        factors = np.sqrt(importance / (walkers * ranks.size)).astype(slopes.real.dtype)
+        factors = np.sqrt(importance / all_walkers).astype(slopes.real.dtype)
         caution.append((derivatives(scouts, filling) - slopes[:walkers]) * factors[:, None])
 
     energy = ranks.mean(weights * energies)
@@ -124,14 +122,14 @@ def sample_batch(
     deviations = weights * (energies - energy) * limit / np.maximum(sizes, limit)
     slopes -= ranks.mean(slopes)
     slopes *= _shrinkage(slopes, ranks)
-    caution.append(slopes / (len(slopes) * ranks.size) ** 0.5)
+    caution.append(slopes / (len(points) * all_walkers) ** 0.5)
     deviations -= weights * ranks.mean(deviations)
     signed = np.tile(np.vstack([np.ones(walkers), signs]), len(points)) * deviations.conj()
     gradients = ranks.sum((signed.astype(slopes.dtype) @ slopes).real.astype(float))
     return Batch(
         float(energy.real),
         float(ranks.mean(weights * np.minimum(sizes, limit) ** 2)),
-        2 * gradients / (len(energies) * ranks.size),
+        2 * gradients / (len(points) * all_walkers),
         _real_rows(stiffness),
         _real_rows(np.vstack(caution)),
     )

@@ -11,7 +11,7 @@ that is minimised is
 import numpy as np
 
 from qmcmd.optimization.gradient import Batch
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 
 STIFFNESS = 3e-5  # Ha per electron
 

@@ -10,7 +10,7 @@ keeps its signs from step to step, so the noise has the autocorrelation of the c
 
 import numpy as np
 
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 
 DEVIATIONS = 8
 

@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from qmcmd.section import Section
+from qmcmd.core.settings import SettingsGroup
 
 
-class OptimizationSettings(Section):
+class OptimizationSettings(SettingsGroup):
     most_steps: int = Field(default=600, ge=0, le=10**7)
     """Limit on the first geometry's steps, where the stopping rule decides."""
     warm_steps: int = Field(default=10, ge=0, le=10**5)

@@ -1,5 +1,7 @@
 """When to stop optimising, and when an optimisation has gone wrong."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 CHECK_EVERY = 20
@@ -7,7 +9,7 @@ FEWEST_STEPS = 60
 EXCITATION = 2.0  # Ha; variance / excess energy of the errors that are left in a good trial state
 
 
-def has_converged(energies: list[float], variances: list[float], tolerance: float) -> bool:
+def has_converged(energies: Sequence[float], variances: Sequence[float], tolerance: float) -> bool:
     """Whether the last quarter of the steps gained less than `tolerance` Ha on the one before.
 
     The variance shows progress long after the energy's noise has hidden it, so both must agree.
@@ -22,6 +24,6 @@ def has_converged(energies: list[float], variances: list[float], tolerance: floa
     return bool(gain < tolerance)
 
 
-def has_diverged(variance: float, variances: list[float], electrons: int) -> bool:
+def has_diverged(variance: float, variances: Sequence[float], electrons: int) -> bool:
     recent = np.median(variances[-20:]) if variances else np.inf
     return not variance < 100 * recent + 1e-3 * electrons

@@ -8,7 +8,7 @@ would.
 
 import numpy as np
 
-from qmcmd.hamiltonian.cell import minimum_image
+from qmcmd.core.lattice import minimum_image
 from qmcmd.sampling.chain import Chain
 
 EMPTY = 3.0  # bohr from the nearest nucleus

@@ -13,13 +13,14 @@ from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
 from qmcmd.dynamics.freedom import constraint_projector
-from qmcmd.frame import Frame
-from qmcmd.io import hdf5
-from qmcmd.io.folder import STRUCTURE, RunFolder
 from qmcmd.report.figures import run_figures, temperature
 from qmcmd.statistics.reblocking import reblock
+from qmcmd.storage import hdf5
+from qmcmd.storage.folder import STRUCTURE, RunFolder
+from qmcmd.storage.frame import Frame
 
 COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"
+OPTIONAL = "pressure", "variance"
 MOST_ROWS = 200
 
 
@@ -89,12 +90,7 @@ def table_rows(frames: list[Frame]) -> list[list[str]]:
         if frame.failure:
             return [str(index), "failed", "", "", "", ""]
         found = frame.estimates
-        values = (
-            found["energy"],
-            frame.rms_force,
-            found.get("pressure", ""),
-            found["variance"],
-        )
+        values = found["energy"], frame.rms_force, *(found.get(n, "") for n in OPTIONAL)
         return [str(value) for value in (index, *values, frame.samples)]
 
     return [row(*each) for each in list(enumerate(frames))[-MOST_ROWS:]]

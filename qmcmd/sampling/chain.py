@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qmcmd.hamiltonian.cell import wrap
-from qmcmd.parallel import Ranks
+from qmcmd.core.lattice import wrap
+from qmcmd.kernels.types import Geometry, PyTree, State, Trial
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.hamiltonian_moves import Point, propose
 from qmcmd.sampling.settings import SamplingSettings
-from qmcmd.types import Geometry, PyTree, State, Trial
 from qmcmd.wavefunction import filling
 
 MOST_LEAPFROG_STEPS = 24

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qmcmd.compiler import kernel, over_walkers
-from qmcmd.types import AnyArray, Array, Geometry, PyTree, State, Trial
+from qmcmd.kernels.compiler import kernel, over_walkers
+from qmcmd.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
 
 
 class Point(NamedTuple):

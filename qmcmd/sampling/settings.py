@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from qmcmd.section import Section
+from qmcmd.core.settings import SettingsGroup
 
 
-class SamplingSettings(Section):
+class SamplingSettings(SettingsGroup):
     walkers: int = Field(default=512, ge=8, le=2**22)
     """Independent chains, over all ranks. Each optimisation step takes one sample of each."""
     samples: int = Field(default=65_536, ge=1, le=10**12)

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from qmcmd.hamiltonian.cell import wrap
+from qmcmd.core.lattice import wrap
 from qmcmd.hamiltonian.system import System
 
 
 def first_step(system: System) -> float:
     """A leapfrog step in bohr from which the adaptation starts."""
-    return 0.3 / max(system.numbers)
+    return 0.3 / max(ion.charge for ion in system.ions)
 
 
 def place(system: System, count: int, random: np.random.Generator) -> np.ndarray:
     """(count, N, 3) electrons around the nuclei, leaving atoms about neutral and unpolarised."""
-    numbers = np.array(system.numbers)
-    homes = np.repeat(np.arange(len(numbers)), numbers)
-    shell = np.concatenate([np.arange(number) for number in numbers])
-    widths = np.where(shell < 2, 0.8 / numbers[homes], 0.8)
+    charges = np.array([ion.charge for ion in system.ions])
+    homes = np.repeat(np.arange(len(charges)), charges)
+    shell = np.concatenate([np.arange(charge) for charge in charges])
+    widths = np.where(shell < 2, 0.8 / charges[homes], 0.8)
     up, down = system.spins
     # Slots are dealt to the spins in turn, and the majority spin takes those that are left.
     turns = np.argsort(np.concatenate([2 * np.arange(up), 2 * np.arange(down) + 1]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 
 
 def covariance_of_mean(values: np.ndarray, ranks: Ranks) -> np.ndarray:
@@ -10,7 +10,7 @@ def covariance_of_mean(values: np.ndarray, ranks: Ranks) -> np.ndarray:
 
     The diagonal is left as it is. A correlation r from W values has variance (1 - r^2)^2 / W.
     """
-    count = len(values) * ranks.size
+    count = ranks.count(values)
     deviations = values - ranks.mean(values)
     covariance = ranks.sum(deviations.T @ deviations) / (count * (count - 1))
     scale = np.sqrt(np.diag(covariance)) + 1e-100

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 
 FEW = 5
 ENOUGH_SAMPLES = 1000
@@ -27,7 +27,7 @@ class Tails:
     def shares(self, ranks: Ranks) -> np.ndarray:
         """Zero where there are too few samples to tell."""
         largest = np.sort(np.vstack(ranks.gather(self._largest)), axis=0)[-FEW:].sum(0)  # type: ignore[arg-type]
-        enough = self._count * ranks.size >= ENOUGH_SAMPLES
+        enough = ranks.sum(self._count) >= ENOUGH_SAMPLES
         return enough * largest / (ranks.sum(self._total) + 1e-20)
 
 

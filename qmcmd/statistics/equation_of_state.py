@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 
 
 def fitted_pressure(volumes: np.ndarray, energies: Estimate) -> Estimate:

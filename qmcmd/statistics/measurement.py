@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,7 @@ class Measurement:
     samples: int
     epsilon: float  # the node cutoff used, in bohr
     warnings: tuple[str, ...] = ()
+    observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # those asked for
 
     def variances(self) -> dict[str, np.ndarray]:
         """The squared error of each estimate."""

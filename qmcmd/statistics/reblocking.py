@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 
 FEWEST_BLOCKS = 8
 

@@ -1,13 +1,13 @@
 """Compiled solutions of the one-body Hamiltonian, and their response."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import kernel
-from qmcmd.types import Array, Geometry, PyTree, State
+from qmcmd.kernels.compiler import kernel
+from qmcmd.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
@@ -33,7 +33,7 @@ class Bands:
     ) -> None:
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
         self.parameter_response: PyTree = ()  # dC / d(band parameters), (p, B, bands) for each set
-        self._model, self._problem = model, None
+        self.model, self.geometry, self._problem = model, geometry, None
         if isinstance(model.orbitals, BlochOrbitals):
             spectra = _spectra(model, parameters, geometry)
             levels = [np.asarray(spectrum.levels) for spectrum in spectra]
@@ -51,11 +51,12 @@ class Bands:
         parameters, bands, _ = self.state
         change = change.astype(parameters.dtype)
         if bands:
-            part = change[self._model.layout.span(BAND_PARAMETERS)]
+            part = change[self.model.layout.span(BAND_PARAMETERS)]
             slopes = zip(bands, self.parameter_response, strict=True)
             bands = tuple(np.asarray(c) + np.tensordot(part, slope, 1) for c, slope in slopes)
         return State(np.asarray(parameters) + change, bands)
 
+    @cached_property
     def geometry_response(self) -> PyTree:
         """dC/dp (p, B, bands) of each set, for every nuclear coordinate and strain."""
         return () if self._problem is None else _geometry_response(*self._problem)

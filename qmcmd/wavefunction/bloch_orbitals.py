@@ -11,18 +11,20 @@ exp(i k . r) is common to a row of the determinant and is taken out of it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import product, stored
-from qmcmd.hamiltonian.cell import Triple
-from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
-from qmcmd.types import Array, Geometry, PyTree
+from qmcmd.core.lattice import Triple
+from qmcmd.hamiltonian.ions import Ions, species
+from qmcmd.kernels.arrays import computed_once, product
+from qmcmd.kernels.pairs import cell_volume, pairs
+from qmcmd.kernels.radial import envelope
+from qmcmd.kernels.types import Array, Geometry, PyTree
+from qmcmd.kernels.waves import RealBasis, plane_waves, wave_vectors
 from qmcmd.wavefunction.determinants import Block
-from qmcmd.wavefunction.plane_wave_basis import largest_wave, valence
-from qmcmd.wavefunction.radial import envelope
+from qmcmd.wavefunction.plane_wave_basis import largest_wave
 
 FIT_SIZE = 8
 
@@ -37,7 +39,7 @@ def temperature(volume: Array) -> Array:
 
 @dataclass(frozen=True)
 class BlochOrbitals:
-    numbers: tuple[int, ...]
+    ions: Ions
     spins: tuple[int, int]
     miller: tuple[Triple, ...]
     cutoff: float  # where w ends, in Fermi wave vectors
@@ -46,14 +48,10 @@ class BlochOrbitals:
     shared: bool  # both spins have the same orbitals
     stretch: float = 1.0  # on the wave vector at which w ends; 1 unless stored in format 1
 
-    @cached_property
-    def _elements(self) -> list[int]:
-        return sorted(set(self.numbers))
-
     def _cores(self, spin: int) -> np.ndarray:
         """The nuclei that hold a 1s electron of this spin, heaviest first."""
-        order = np.argsort(-np.array(self.numbers), kind="stable")
-        return order[: min(sum(number > 2 for number in self.numbers), self.spins[spin])]
+        order = np.argsort([-ion.element * ion.has_core for ion in self.ions], kind="stable")
+        return order[: min(sum(ion.has_core for ion in self.ions), self.spins[spin])]
 
     @property
     def band_counts(self) -> tuple[int, ...]:
@@ -62,19 +60,20 @@ class BlochOrbitals:
         return tuple(self.spins[spin] - len(self._cores(spin)) for spin in spins)
 
     def largest_wave(self, volume: Array | float) -> Array:
-        return self.stretch * largest_wave(self.numbers, max(self.spins), self.cutoff, volume)
+        return self.stretch * largest_wave(self.ions, max(self.spins), self.cutoff, volume)
 
     def initial_parameters(self) -> PyTree:
         return {
-            "bands": np.zeros((1 + len(self._elements), FIT_SIZE)),  # w, then each element's v
-            "core_exponents": np.zeros(len(self._elements)),
+            "bands": np.zeros((1 + len(set(self.ions)), FIT_SIZE)),  # w, then each element's v
+            "core_exponents": np.zeros(len(set(self.ions))),
         }
 
     def _form_factors(self, parameters: PyTree, squares: Array, volume: Array) -> Array:
         """v(q) of each element: a screened Coulomb potential with a soft core, times a fit."""
-        charges = np.array([valence(number) for number in self._elements])[:, None]
-        core_radii = np.array([0.5 if z <= 2 else 4.0 / z for z in self._elements])[:, None]
-        fermi = (3 * np.pi**2 * sum(map(valence, self.numbers)) / volume) ** (1 / 3)
+        kinds = species(self.ions)[0]
+        charges = np.array([[ion.valence] for ion in kinds])
+        core_radii = np.array([[0.5 if ion.element <= 2 else 4 / ion.element] for ion in kinds])
+        fermi = (3 * np.pi**2 * sum(ion.valence for ion in self.ions) / volume) ** (1 / 3)
         screened = -4 * np.pi * charges / (squares + 2 * fermi / np.pi + 0.2 * charges)
         fit = parameters["bands"][1:] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
         soft_core = jnp.exp(-squares * core_radii**2 / 4)
@@ -82,24 +81,18 @@ class BlochOrbitals:
 
     def _potential(self, parameters: PyTree, geometry: Geometry, dtype: np.dtype) -> Array:
         """sum_I v_I(r - R_I) between the cosines and sines, a real matrix (B, B)."""
-        transfers, minus, plus = _transfers(np.vstack([[0, 0, 0], self.miller]))
-        volume, q = cell_volume(geometry.cell), wave_vectors(transfers, geometry.cell)
+        basis = RealBasis.of(self.miller)
+        volume, q = cell_volume(geometry.cell), wave_vectors(basis.transfers, geometry.cell)
         squares = jnp.sum(q**2, axis=0)
         factors = self._form_factors(parameters, jnp.where(squares > 0, squares, 1), volume)
-        members = np.equal.outer(self._elements, self.numbers).astype(dtype)
-        centred = geometry.nuclei - geometry.nuclei.mean(0)
-        even, odd = stored(
-            [
-                (jnp.sum(factors * (members @ part), 0) * (squares > 0) / volume).astype(dtype)
-                for part in plane_waves(centred.astype(dtype), q.astype(dtype))
-            ]
-        )
-        norms = np.r_[0.5**0.5, np.ones(len(self.miller))].astype(dtype)
-        cos_cos = (even[minus] + even[plus]) * norms * norms[:, None]
-        sin_cos = (odd[minus[1:]] + odd[plus[1:]]) * norms
-        sin_sin = even[minus[1:, 1:]] - even[plus[1:, 1:]]
-        cos_cos, sin_cos, sin_sin = stored((cos_cos, sin_cos, sin_sin))
-        return jnp.block([[cos_cos, sin_cos.T], [sin_cos, sin_sin]])
+        members, centred = species(self.ions)[1], geometry.nuclei - geometry.nuclei.mean(0)
+
+        @computed_once
+        def summed(phases: Array) -> Array:
+            by_element = factors * (members.astype(dtype) @ phases)
+            return (by_element.sum(0) * (squares > 0) / volume).astype(dtype)
+
+        return basis.matrix(*map(summed, plane_waves(centred.astype(dtype), q.astype(dtype))))
 
     def hamiltonian(
         self, parameters: PyTree, geometry: Geometry, spin: int, columns: Array
@@ -113,16 +106,7 @@ class BlochOrbitals:
         fit = parameters["bands"][0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
 
-        def scale(diagonal: Array, columns: Array) -> Array:
-            """By a function of G + k. Its part that is odd in G turns cosines into sines."""
-            forward, backward = jnp.split(stored(diagonal.astype(dtype) / 2)[:, None], 2)
-            even, odd = forward + backward, (forward - backward)[1:]
-            scaled = jnp.vstack([even, even[1:]]) * columns
-            if not self.twisted:
-                return scaled
-            constant, cos, sin = jnp.split(columns, [1, len(even)])
-            return scaled + 1j * jnp.vstack([jnp.zeros_like(constant), -odd * sin, odd * cos])
-
+        scale = partial(RealBasis.scale, even=not self.twisted)
         scattered = product(self._potential(parameters, geometry, dtype), scale(fade, columns))
         unit = 1 / temperature(volume)
         return scale(fade * unit, scattered) + scale(kinetic * unit, columns)
@@ -170,9 +154,8 @@ class BlochOrbitals:
     ) -> Array:
         """Bloch sums (n, cores) of smooth 1s functions; the cusp is in the Jastrow factor."""
         cores = self._cores(spin)
-        numbers = np.array(self.numbers)[cores]
-        charges = numbers.astype(positions.dtype)[:, None]
-        scales = jnp.exp(parameters["core_exponents"][np.searchsorted(self._elements, numbers)])
+        charges = np.array([[self.ions[core].charge] for core in cores], positions.dtype)
+        scales = jnp.exp(parameters["core_exponents"][species(self.ions)[1].argmax(0)[cores]])
         vectors, squares = pairs(positions, geometry.nuclei[cores], geometry.cell, self.images)
         radii = jnp.sqrt(squares + charges**-2)
         values = jnp.exp(-(charges - 0.3) * scales[:, None] * radii) * envelope(squares, reach)
@@ -193,14 +176,3 @@ def _bumps(position: Array) -> Array:
     """(FIT_SIZE, n) overlapping Gaussians on positions from 0 to 1."""
     centres = np.linspace(0.15, 0.95, FIT_SIZE)[:, None]
     return jnp.exp(-(((position - centres) * FIT_SIZE) ** 2))
-
-
-def _transfers(miller: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct G -+ G' (n, 3), and the indices among them of G - G' and of G + G'."""
-    span = 2 * np.abs(miller).max(0)
-    shape = tuple(2 * span + 1)
-    both = miller[:, None] + np.stack([-miller, miller])[:, None]
-    codes = np.ravel_multi_index(tuple(np.moveaxis(both + span, -1, 0)), shape)
-    distinct, lookup = np.unique(codes, return_inverse=True)
-    minus, plus = lookup.astype(np.int32)
-    return np.stack(np.unravel_index(distinct, shape), axis=1) - span, minus, plus

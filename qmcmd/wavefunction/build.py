@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.hamiltonian import cell as lattice
+from qmcmd.core import lattice
 from qmcmd.hamiltonian.system import System
-from qmcmd.types import PyTree
+from qmcmd.kernels.types import PyTree
 from qmcmd.wavefunction import long_range, molecular_guess
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
@@ -27,7 +27,7 @@ def build(
     """The form and the flat parameters, for a reduced cell and its twists (T, 2, 3)."""
     tree = _correlation_parameters(system, settings)
     if system.cell is None:
-        molecular = MolecularOrbitals(system.numbers, system.spins)
+        molecular = MolecularOrbitals(system.ions, system.spins)
         tree["orbitals"] = molecular_guess.initial_parameters(
             molecular, system.positions, settings.determinants
         )
@@ -35,7 +35,7 @@ def build(
         return NeuralWaveFunction(settings, molecular, layout), layout.pack(tree)
 
     orbitals = BlochOrbitals(
-        system.numbers,
+        system.ions,
         system.spins,
         miller=(),
         cutoff=settings.plane_wave_cutoff,
@@ -46,9 +46,8 @@ def build(
     tree["orbitals"] = orbitals.initial_parameters()
     tree["long_range"] = np.zeros((2, len(tree["scalars"]), long_range.BASIS_SIZE))
     layout = Layout.of(tree)
-    return covering(NeuralWaveFunction(settings, orbitals, layout), system, twists), layout.pack(
-        tree
-    )
+    model = covering(NeuralWaveFunction(settings, orbitals, layout), system, twists)
+    return model, layout.pack(tree)
 
 
 def covering(model: NeuralWaveFunction, system: System, twists: np.ndarray) -> NeuralWaveFunction:

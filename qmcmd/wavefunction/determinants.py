@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import product, stored
-from qmcmd.types import Array, Derivatives
-from qmcmd.wavefunction.jet import Jet
+from qmcmd.kernels.arrays import expand, product
+from qmcmd.kernels.forward_laplacian import Differentiated
+from qmcmd.kernels.types import Array, Derivatives
 
 
 class Block(NamedTuple):
@@ -103,20 +103,6 @@ def _filled(orbitals: Array, filling: Array | None) -> Array:
     return lowest if filling is None else lowest + product(spare, filling)
 
 
-def _orbitals(functions: Array, block: Block) -> Array:
-    """(..., n, B) -> (..., determinants, n, n + spare)."""
-    functions, coefficients = stored(functions), block.coefficients
-
-    def contract(part: Array) -> Array:
-        # One plain product; an einsum would make XLA transpose the larger operand.
-        columns = functions @ part.swapaxes(0, 1).reshape(part.shape[1], -1)
-        return columns.reshape(*columns.shape[:-1], len(part), -1).swapaxes(-2, -3)
-
-    if jnp.iscomplexobj(coefficients) and not jnp.iscomplexobj(functions):
-        return jax.lax.complex(contract(coefficients.real), contract(coefficients.imag))
-    return contract(coefficients)
-
-
 def _terms(logs: Array, weights: Array) -> tuple[Array, Array]:
     largest = jax.lax.stop_gradient(logs.real.max())
     return weights * jnp.exp(logs - largest), largest
@@ -126,7 +112,7 @@ def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Arra
     """(log, sign) of sum_d weight_d det_d(up) det_d(down) at positions (N, 3)."""
     logs = jnp.zeros_like(weights)
     for block in blocks:
-        orbitals = _orbitals(block.basis(positions[block.rows]), block)
+        orbitals = expand(block.basis(positions[block.rows]), block.coefficients)
         log, sign = log_determinant(_filled(orbitals, block.filling))
         logs, weights = logs + log, weights * sign
     if len(weights) == 1:
@@ -139,7 +125,7 @@ def log_mixture(blocks: list[Block], positions: Array) -> tuple[Array, tuple[Arr
     """log sqrt(sum over fillings of |det(up) det(down)|^2), and each block's excitations U."""
     total, found = jnp.zeros((), positions.dtype), []
     for block in blocks:
-        (orbitals,) = _orbitals(block.basis(positions[block.rows]), block)
+        (orbitals,) = expand(block.basis(positions[block.rows]), block.coefficients)
         if orbitals.shape[1] == len(orbitals):
             log, excitations = log_determinant(orbitals)[0].real, orbitals[:, :0]
         else:
@@ -149,11 +135,13 @@ def log_mixture(blocks: list[Block], positions: Array) -> tuple[Array, tuple[Arr
     return total, tuple(found)
 
 
-def log_sum_derivatives(blocks: list[Block], weights: Array, positions: Jet) -> Derivatives:
-    """Of `log_sum`, with gradients (D,), for positions that are a jet of shape (3, N)."""
+def log_sum_derivatives(
+    blocks: list[Block], weights: Array, positions: Differentiated
+) -> Derivatives:
+    """Of `log_sum`, with gradients (D,), for backflow coordinates of shape (3, N)."""
     logs = gradients = laplacians = lowest = jnp.zeros((), weights.dtype)
     for block in blocks:
-        determinant, sign, of_lowest = _determinant_jet(block, positions[:, block.rows])
+        determinant, sign, of_lowest = _differentiate(block, positions[:, block.rows])
         logs, weights, lowest = logs + determinant.value, weights * sign, lowest + of_lowest
         gradients, laplacians = gradients + determinant.gradient, laplacians + determinant.laplacian
     if len(weights) == 1:
@@ -165,7 +153,7 @@ def log_sum_derivatives(blocks: list[Block], weights: Array, positions: Jet) -> 
     return Derivatives(gradient, laplacian, gradient)
 
 
-def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array, Array]:
+def _differentiate(block: Block, positions: Differentiated) -> tuple[Differentiated, Array, Array]:
     """log det and sign of each determinant, and the gradient of its lowest filling.
 
     With M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
@@ -188,7 +176,7 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array, Array]:
 
     slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
     functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
-    orbitals = _orbitals(functions, block)
+    orbitals = expand(functions, block.coefficients)
     matrices = _filled(orbitals, block.filling)
     sign, magnitude, inverse = _invert(matrices[0])
     log, sign = _as_log(sign, magnitude)
@@ -205,4 +193,4 @@ def _determinant_jet(block: Block, positions: Jet) -> tuple[Jet, Array, Array]:
         lowest = _filled(orbitals, None)
         force = jnp.sum(lowest[2:] * _invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
         of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, force)
-    return Jet(log, gradient, laplacian), sign, of_lowest
+    return Differentiated(log, gradient, laplacian), sign, of_lowest

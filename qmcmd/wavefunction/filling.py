@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import product, stored
-from qmcmd.types import AnyArray, Array, with_precision
+from qmcmd.kernels.arrays import product
+from qmcmd.kernels.types import AnyArray, Array, with_precision
 
 HIGHEST_EXCITATION = 14.0  # a filling this far up has less than a millionth of the weight
 DEEP = 20.0  # below the Fermi level; such a band is always full, and its weight stops growing
@@ -60,15 +60,12 @@ def weighted_bands(
     # Mixing bands that are always full changes only the norm.
     acts = jnp.maximum(levels[:, None], levels[kept]) > -DEEP
     response = -jnp.tanh(gaps / 2) / gaps * weights * acts
-    states, adjoint, response = stored(
-        with_precision((spectrum.states, spectrum.states.conj().T, response), precision)
-    )
-    coupling = product(adjoint, _only_change(hamiltonian(states[:, kept])))
+    states, response = with_precision((spectrum.states, response), precision)
+    coupling = product(states.conj().T, _only_change(hamiltonian(states[:, kept])))
     # So does shifting all levels alike, and it would swamp single precision.
-    fermi_shift = coupling[count - 1, count - 1].real * np.eye(
-        len(levels), count + spare, 0, precision
-    )
-    change = product(states, stored(response * (coupling - fermi_shift)))
+    identity = np.eye(len(levels), count + spare, dtype=precision)
+    fermi_shift = coupling[count - 1, count - 1].real * identity
+    change = product(states, response * (coupling - fermi_shift))
     return (spectrum.states[:, kept] * weights).astype(change.dtype) + change
 
 

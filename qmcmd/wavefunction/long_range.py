@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import stored
-from qmcmd.hamiltonian.periodic import plane_waves
-from qmcmd.types import Array
-from qmcmd.wavefunction.short_range import PairDerivatives
+from qmcmd.kernels.arrays import computed_once, contract
+from qmcmd.kernels.forward_laplacian import PairDerivatives
+from qmcmd.kernels.types import Array
+from qmcmd.kernels.waves import plane_waves
 
 LARGEST_WAVE = 4.4  # in 1 / rs; shorter waves are within reach of the short-range functions
 BASIS_SIZE = 5
@@ -45,6 +45,7 @@ def _sums(
     is_up = np.arange(len(cos)) < waves.up
     spins = np.stack([is_up, ~is_up]).astype(cos.dtype)
 
+    @computed_once
     def fields(phase: Array, nuclear: Array) -> Array:
         """(u or w, spin, n)."""
         density = spins @ phase
@@ -53,9 +54,9 @@ def _sums(
 
     def felt(phase: Array, with_u: Array, with_w: Array) -> Array:
         rows = jnp.concatenate([for_u[:, None] * with_u, for_w[:, None] * with_w])
-        return stored(rows) @ phase.T
+        return contract("fsg,ig->fsi", rows, phase)
 
-    even, odd = stored((fields(cos, waves.nuclei[0]), fields(sin, waves.nuclei[1])))
+    even, odd = fields(cos, waves.nuclei[0]), fields(sin, waves.nuclei[1])
     by_spin = felt(cos, even[0], -odd[1]) + felt(sin, odd[0], even[1])
     sums = jnp.where(is_up, by_spin[:, 0], by_spin[:, 1])
     return sums[: len(for_u)], sums[len(for_u) :]
@@ -84,7 +85,7 @@ def feature_derivatives(
         for spin, rows in enumerate((slice(waves.up), slice(waves.up, None))):
             sources = phases * jnp.tile(jnp.where(is_up, weights[spin], weights[1 - spin]), 2)
             scaled = targets[rows] * jnp.tile(factors, 2)[..., None, :]
-            blocks.append(jnp.einsum("...ig,jg->...ij", stored(scaled), stored(sources)))
+            blocks.append(contract("...ig,jg->...ij", scaled, sources))
         return jnp.concatenate(blocks, axis=-2)
 
     def assemble(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import lebedev_rule
 
 from qmcmd.errors import InputError
-from qmcmd.types import Array, PyTree
+from qmcmd.kernels.types import Array, PyTree
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 
 PAIR_COUPLING = 0.1  # Ha; a typical exchange integral, which sets the excitations' first weights
@@ -26,28 +26,28 @@ def _quadrature(nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points.reshape(-1, 3), (shares * volumes).ravel()
 
 
-def _potential(distances: np.ndarray, numbers: np.ndarray, electrons: int) -> np.ndarray:
+def _potential(distances: np.ndarray, charges: np.ndarray, electrons: int) -> np.ndarray:
     """Inner screening in the form of Green, Sellin and Zachor, and the ion's Coulomb tail."""
-    inner = 1 / (0.6 * (numbers - 1) ** 0.4 * np.expm1(np.minimum(distances / 0.6, 50)) + 1)
-    tail = max(numbers.sum() - electrons + 1, 0.5) / len(numbers)
-    charges = (numbers - 1) * inner + tail + (1 - tail) * np.exp(-distances)
-    return -np.sum(charges / distances, axis=1)
+    inner = 1 / (0.6 * (charges - 1) ** 0.4 * np.expm1(np.minimum(distances / 0.6, 50)) + 1)
+    tail = max(charges.sum() - electrons + 1, 0.5) / len(charges)
+    felt = (charges - 1) * inner + tail + (1 - tail) * np.exp(-distances)
+    return -np.sum(felt / distances, axis=1)
 
 
 def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    numbers = np.array(orbitals.numbers, float)
+    elements, charges, slopes = np.array(orbitals.ions, float).T
     points, weights = _quadrature(nuclei)
 
     def with_cusps(point: Array) -> Array:
         squares = jnp.sum((point - nuclei) ** 2, axis=1)
-        cusps = jnp.exp(-numbers @ (jnp.sqrt(squares) - jnp.sqrt(squares + numbers**-2)))
+        cusps = jnp.exp(-slopes @ (jnp.sqrt(squares) - jnp.sqrt(squares + elements**-2)))
         return cusps * orbitals.basis(jnp.zeros(orbitals.shells), jnp.array(nuclei), point[None])[0]
 
     values, gradients = map(
         np.asarray, jax.jit(jax.vmap(lambda p: (with_cusps(p), jax.jacfwd(with_cusps)(p))))(points)
     )
     distances = np.linalg.norm(points[:, None] - nuclei, axis=-1)
-    potential = _potential(distances, numbers, sum(orbitals.spins))
+    potential = _potential(distances, charges, sum(orbitals.spins))
     kinetic = np.einsum("p,pax,pbx->ab", weights / 2, gradients, gradients, optimize=True)
     hamiltonian = kinetic + (values.T * weights * potential) @ values
     norms, directions = np.linalg.eigh((values.T * weights) @ values)

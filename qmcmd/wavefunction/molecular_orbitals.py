@@ -11,7 +11,8 @@ from functools import cached_property
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.types import Array, Geometry, PyTree
+from qmcmd.hamiltonian.ions import Ions
+from qmcmd.kernels.types import Array, Geometry, PyTree
 from qmcmd.wavefunction.determinants import Block
 
 
@@ -25,7 +26,7 @@ def _exponents(number: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class MolecularOrbitals:
-    numbers: tuple[int, ...]
+    ions: Ions
     spins: tuple[int, int]
 
     @cached_property
@@ -33,8 +34,8 @@ class MolecularOrbitals:
         """Each function's nucleus, harmonic (0 for s, 1 to 3 for p), shell and exponent."""
         rows = []
         shell = 0
-        for nucleus, number in enumerate(self.numbers):
-            for harmonics, exponents in zip(((0,), (1, 2, 3)), _exponents(number), strict=True):
+        for nucleus, (element, _, _) in enumerate(self.ions):
+            for harmonics, exponents in zip(((0,), (1, 2, 3)), _exponents(element), strict=True):
                 for exponent in exponents:
                     rows += [(nucleus, harmonic, shell, exponent) for harmonic in harmonics]
                     shell += 1
@@ -54,7 +55,7 @@ class MolecularOrbitals:
         centres, harmonics, shells, exponents = self._table
         dtype = positions.dtype
         vectors = positions.T[:, :, None] - nuclei[centres].T[:, None]
-        softening = np.array(self.numbers, dtype)[centres] ** -2
+        softening = np.array([ion.element for ion in self.ions], dtype)[centres] ** -2
         radii = jnp.sqrt(vectors[0] ** 2 + vectors[1] ** 2 + vectors[2] ** 2 + softening)
         zeta = exponents.astype(dtype) * jnp.exp(log_scales)[shells]
         angular = sum((harmonics == axis + 1) * vectors[axis] for axis in range(3))

@@ -5,8 +5,8 @@ from typing import Any
 import flax.linen as nn
 import jax.numpy as jnp
 
-from qmcmd.types import Array
-from qmcmd.wavefunction.jet import Signal, mix, squared_lengths, tanh, weighted_sum
+from qmcmd.kernels.forward_laplacian import Signal, mix, squared_lengths, tanh, weighted_sum
+from qmcmd.kernels.types import Array
 
 
 class ElectronNetwork(nn.Module):

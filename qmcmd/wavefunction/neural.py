@@ -16,20 +16,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import stored
-from qmcmd.hamiltonian.cell import Triple
-from qmcmd.hamiltonian.periodic import cell_volume, pairs, plane_waves, wave_vectors
-from qmcmd.types import Array, Derivatives, Geometry, PyTree, State, with_precision
+from qmcmd.core.lattice import Triple
+from qmcmd.hamiltonian.ions import species
+from qmcmd.kernels.forward_laplacian import Differentiated, from_pairs, in_first_channel
+from qmcmd.kernels.pairs import cell_volume, pairs
+from qmcmd.kernels.radial import even_tempered, pair_sum, pair_sum_derivatives
+from qmcmd.kernels.types import Array, Derivatives, Geometry, PyTree, State, with_precision
+from qmcmd.kernels.waves import plane_waves, wave_vectors
 from qmcmd.wavefunction import determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.cusps import Cusps
-from qmcmd.wavefunction.jet import Jet
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.parameters import Layout
-from qmcmd.wavefunction.radial import even_tempered
 from qmcmd.wavefunction.settings import WaveFunctionSettings
-from qmcmd.wavefunction.short_range import Neighbours, PairDerivatives
+from qmcmd.wavefunction.short_range import Neighbours
 
 
 class Surroundings(NamedTuple):
@@ -50,9 +51,6 @@ class NeuralWaveFunction:
     layout: Layout
     images: Triple = (1, 1, 1)
     long_waves: tuple[Triple, ...] = ()
-
-    def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
-        return self.signed_log_psi(state, electrons, geometry)[0]
 
     def signed_log_psi(
         self, state: State, electrons: Array, geometry: Geometry
@@ -87,7 +85,7 @@ class NeuralWaveFunction:
             parts.append(self._widen(long_range.features(around.waves, electrons)))
         scalars, vectors = (reduce(operator.add, part) for part in zip(*parts, strict=True))
         jastrow, backflow = self._network(parameters, scalars, vectors)
-        exponent = jastrow.sum() + sum(cusps.value() for cusps in around.cusps)
+        exponent = jastrow.sum() + sum(pair_sum(each.pairs, each.u) for each in around.cusps)
         return exponent, electrons + backflow.T, *self._blocks(parameters, state, geometry, around)
 
     def _blocks(
@@ -103,9 +101,9 @@ class NeuralWaveFunction:
         """In O(N^3)."""
         parameters, state, electrons, geometry = self._inputs(state, electrons, geometry)
         around = self._surroundings(parameters, electrons, geometry)
-        jastrow, backflow = self._network(parameters, *self._feature_jets(around, electrons))
+        jastrow, backflow = self._network(parameters, *self._features(around, electrons))
         identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(*electrons.T.shape, -1)
-        positions = backflow + Jet(electrons.T, identity, jnp.zeros_like(electrons.T))
+        positions = backflow + Differentiated(electrons.T, identity, jnp.zeros_like(electrons.T))
 
         blocks, weights = self._blocks(parameters, state, geometry, around)
         slater = determinants.log_sum_derivatives(blocks, weights, positions)
@@ -116,7 +114,7 @@ class NeuralWaveFunction:
         # Both ends of an electron pair move, which doubles that term's derivatives.
         for index, cusps in enumerate(around.cusps):
             ends = 1 if index else 2
-            cusp_gradient, cusp_laplacian = cusps.derivatives()
+            cusp_gradient, cusp_laplacian = pair_sum_derivatives(cusps.pairs, cusps.u)
             gradient += ends * cusp_gradient.ravel()
             laplacian += ends * cusp_laplacian
         total, nodal = (
@@ -132,26 +130,19 @@ class NeuralWaveFunction:
 
     def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:
         network = ElectronNetwork(self.settings.width, self.settings.depth)
-        channels = self.settings.scalar_channels, self.settings.vector_channels
-        return network.apply({"params": parameters["network"]}, scalars, vectors, channels)
+        return network.apply({"params": parameters["network"]}, scalars, vectors, self._channels)
 
-    def _widen(self, scalars_and_vectors: PyTree) -> PyTree:
-        """Place the one long-range scalar and vector in channel 0."""
-        channels = self.settings.scalar_channels, self.settings.vector_channels
+    @property
+    def _channels(self) -> tuple[int, int]:
+        return self.settings.scalar_channels, self.settings.vector_channels
 
-        def widen(part: PyTree, axis: int, count: int) -> PyTree:
-            first = np.arange(count) == 0
-            return jax.tree.map(
-                lambda leaf: leaf * first.reshape(-1, *[1] * (leaf.ndim - axis - 1)), part
-            )
-
-        return tuple(map(widen, scalars_and_vectors, (0, 1), channels))
+    def _widen(self, scalar_and_vector: PyTree) -> PyTree:
+        return tuple(map(in_first_channel, scalar_and_vector, (0, 1), self._channels))
 
     def _surroundings(
         self, parameters: PyTree, electrons: Array, geometry: Geometry
     ) -> Surroundings:
-        numbers, up = np.array(self.orbitals.numbers), self.orbitals.spins[0]
-        elements = np.unique(numbers)
+        (ions, members), up = species(self.orbitals.ions), self.orbitals.spins[0]
         dtype, cell = electrons.dtype, geometry.cell
         is_up = np.arange(len(electrons)) < up
         same = is_up[:, None, None] == is_up
@@ -161,72 +152,44 @@ class NeuralWaveFunction:
             reach = self.settings.reach * rs
             waves = self._waves(parameters, geometry, rs)
 
-        def neighbours(sources: Array | None, kinds: slice, charge: int) -> Neighbours:
+        def neighbours(sources: Array | None, kinds: slice, element: int) -> Neighbours:
             exponents, whitening = even_tempered(
-                self.settings.radial_functions, 0.25 / charge, 5.0 if cell is None else 3.0
+                self.settings.radial_functions, 0.25 / element, 5.0 if cell is None else 3.0
             )
             scalars, vectors = [
                 (whitening.astype(dtype) @ parameters[name][kinds]).reshape(-1, channels)
-                for name, channels in (
-                    ("scalars", self.settings.scalar_channels),
-                    ("vectors", self.settings.vector_channels),
-                )
+                for name, channels in zip(("scalars", "vectors"), self._channels, strict=True)
             ]
-            found, same_spin = pairs(electrons, sources, cell, self.images), None
-            if sources is None:
-                same_spin = same
+            found = pairs(electrons, sources, cell, self.images)
             radial = exponents.astype(dtype), reach, scalars, vectors
-            return Neighbours(found.by_target(), *radial, same_spin)
+            return Neighbours(found.by_target(), *radial, same if sources is None else None)
 
         groups = [neighbours(None, slice(2), 1)] + [
-            neighbours(geometry.nuclei[numbers == element], slice(2 + index, 3 + index), element)
-            for index, element in enumerate(elements.tolist())
+            neighbours(geometry.nuclei[members[index]], slice(2 + index, 3 + index), ion.element)
+            for index, ion in enumerate(ions)
         ]
         lengths = jnp.exp(parameters["log_cusp_lengths"])
-        cusps = [
-            # Half of 1/4 and of 1/2, since each pair is counted from both ends.
-            Cusps(
-                groups[0].pairs,
-                np.where(same, 0.125, 0.25).astype(dtype),
-                jnp.where(same, lengths[0], lengths[1]),
-                reach,
-            ),
-        ] + [
-            Cusps(group.pairs, np.array(-element, dtype), length, reach)
-            for group, element, length in zip(groups[1:], elements, lengths[2:], strict=True)
+        # Half of 1/4 and of 1/2, since each pair is counted from both ends.
+        slopes = np.where(same, 0.125, 0.25).astype(dtype)
+        cusps = [Cusps(groups[0].pairs, slopes, jnp.where(same, lengths[0], lengths[1]), reach)] + [
+            Cusps(group.pairs, np.array(-ion.cusp, dtype), length, reach)
+            for group, ion, length in zip(groups[1:], ions, lengths[2:], strict=True)
         ]
         return Surroundings(groups, cusps, waves, reach)
 
     def _waves(self, parameters: PyTree, geometry: Geometry, rs: Array) -> long_range.Waves | None:
         if not self.long_waves:
             return None
-        numbers, spins = self.orbitals.numbers, self.orbitals.spins
+        members, spins = species(self.orbitals.ions)[1], self.orbitals.spins
         vectors = wave_vectors(self.long_waves, geometry.cell)
         weights = parameters["long_range"] @ long_range.radial_basis(vectors, rs, sum(spins))
-        members = np.equal.outer(np.unique(numbers), numbers).astype(vectors.dtype)
-        nuclei = members @ jnp.stack(plane_waves(geometry.nuclei, vectors))
+        nuclei = members.astype(vectors.dtype) @ jnp.stack(plane_waves(geometry.nuclei, vectors))
         return long_range.Waves(vectors, 0.3 * weights, nuclei, spins[0])
 
-    def _feature_jets(self, around: Surroundings, electrons: Array) -> tuple[Jet, Jet]:
+    def _features(self, around: Surroundings, electrons: Array) -> list[Differentiated]:
         moving, *fixed = map(short_range.feature_derivatives, around.neighbours)
         if around.waves is not None:
             from_electrons, from_nuclei = long_range.feature_derivatives(around.waves, electrons)
             moving = jax.tree.map(operator.add, moving, self._widen(from_electrons))
             fixed.append(self._widen(from_nuclei))
-        return _jet(moving[0], [part[0] for part in fixed]), _jet(
-            moving[1], [part[1] for part in fixed]
-        )
-
-
-def _jet(electrons: PairDerivatives, nuclei: list[PairDerivatives]) -> Jet:
-    """Electron i's feature moves with r_i through every pair, and with r_j through x_ij."""
-    parts = [electrons, *nuclei]
-    moving = stored(electrons.slopes)
-    own = stored(moving.sum(-1, keepdims=True) + sum(part.slopes for part in nuclei))
-    diagonal = np.eye(electrons.slopes.shape[-1], dtype=bool)[:, None]
-    gradient = stored(jnp.where(diagonal, own, 0) - moving)
-    return Jet(
-        reduce(operator.add, (part.value for part in parts)),
-        stored(gradient.reshape(*electrons.value.shape, -1)),
-        electrons.laplacian + sum(part.laplacian for part in parts),
-    )
+        return [from_pairs(*each) for each in zip(moving, *fixed, strict=True)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from qmcmd.types import AnyArray, PyTree
+from qmcmd.kernels.types import AnyArray, PyTree
 
 
 @dataclass(frozen=True)

@@ -3,21 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.hamiltonian import cell as lattice
-from qmcmd.hamiltonian.cell import Triple
-from qmcmd.types import Array
+from qmcmd.core import lattice
+from qmcmd.core.lattice import Triple
+from qmcmd.hamiltonian.ions import Ions
+from qmcmd.kernels.types import Array
 
 MOST_WAVES = 1000  # pairs +-G; keeps the eigenproblem of a cell with much vacuum affordable
 EXTRA_WAVES = 12  # pairs beyond the number of bands, at least
 
 
-def valence(number: int) -> int:
-    return number if number <= 2 else number - 2
-
-
-def largest_wave(
-    numbers: tuple[int, ...], bands: int, cutoff: float, volume: Array | float
-) -> Array:
+def largest_wave(ions: Ions, bands: int, cutoff: float, volume: Array | float) -> Array:
     """`cutoff` Fermi wave vectors, and enough for the tightest valence shell, in 1 / bohr.
 
     It follows from the volume alone, so the orbitals do not remember the cell they began in.
@@ -26,7 +21,7 @@ def largest_wave(
     def holding(pairs: float) -> Array | float:
         return (12 * np.pi**2 * pairs / volume) ** (1 / 3)
 
-    fermi, atomic = holding(bands / 2), 1.15 * max(map(valence, numbers)) ** 0.4
+    fermi, atomic = holding(bands / 2), 1.15 * max(ion.valence for ion in ions) ** 0.4
     affordable = jnp.maximum(holding(MOST_WAVES), 2 * fermi)
     wanted = jnp.minimum(cutoff * jnp.maximum(fermi, atomic), affordable)
     return jnp.maximum(wanted, holding(bands + EXTRA_WAVES))

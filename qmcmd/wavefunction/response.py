@@ -9,8 +9,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from qmcmd.hamiltonian.cell import UNIT_STRAINS
-from qmcmd.types import Array, Geometry, PyTree
+from qmcmd.core.lattice import UNIT_STRAINS
+from qmcmd.kernels.types import Array, Geometry, PyTree
 
 
 def coordinate_count(geometry: Geometry) -> int:

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
-from qmcmd.section import Section
+from qmcmd.core.settings import SettingsGroup
 
 
-class WaveFunctionSettings(Section):
+class WaveFunctionSettings(SettingsGroup):
     radial_functions: int = Field(default=8, ge=2, le=32)
     """Gaussians per kind of neighbour."""
     scalar_channels: int = Field(default=16, ge=1, le=64)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.compiler import stored
-from qmcmd.hamiltonian.periodic import PairsByTarget, leading_sum
-from qmcmd.types import AnyArray, Array
-from qmcmd.wavefunction.jet import mix
-from qmcmd.wavefunction.radial import gaussian_derivatives, gaussians
+from qmcmd.kernels.arrays import short_sum
+from qmcmd.kernels.forward_laplacian import PairDerivatives, mix
+from qmcmd.kernels.pairs import PairsByTarget
+from qmcmd.kernels.radial import by_spin, gaussian_derivatives, gaussians, pooled
+from qmcmd.kernels.types import AnyArray, Array
 
 
 class Neighbours(NamedTuple):
@@ -29,33 +29,12 @@ class Neighbours(NamedTuple):
     same_spin: np.ndarray | None = None  # (N, 1, N), where the sources are the electrons
 
 
-class PairDerivatives(NamedTuple):
-    """A feature of each electron i, with its derivatives in the pair vectors x_ij."""
-
-    value: Array  # (..., N)
-    slopes: Array  # (..., N, 3, S): d/dx_ij; fixed sources are summed, so that S = 1
-    laplacian: Array  # (..., N)
-
-
-def _by_kind(neighbours: Neighbours, basis: Array) -> Array:
-    """(B, N, K, S) -> (kinds x B, N, K, S), zero for the sources of another kind."""
-    if neighbours.same_spin is None:
-        return stored(basis)
-    same = neighbours.same_spin
-    kinds = np.stack([same, ~same])[:, None].astype(basis.dtype)
-    return stored(stored(kinds * stored(basis)).reshape(-1, *basis.shape[1:]))
-
-
-def _pool(weights: Array, basis: Array, moments: Array | None = None) -> Array:
-    """sum_j moments (..., N, K, S) x F, as (..., channels, N). The mix comes after the sum."""
-    terms = basis if moments is None else moments[..., None, :, :, :] * basis
-    return stored(jnp.einsum("bc,...bi->...ci", weights, stored(terms.sum((-2, -1)))))
-
-
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
     x, squares = neighbours.pairs
-    basis = _by_kind(neighbours, gaussians(squares, neighbours.exponents, neighbours.reach))
-    return _pool(neighbours.scalar_weights, basis), _pool(neighbours.vector_weights, basis, x)
+    basis = by_spin(
+        neighbours.same_spin, gaussians(squares, neighbours.exponents, neighbours.reach)
+    )
+    return pooled(neighbours.scalar_weights, basis), pooled(neighbours.vector_weights, basis, x)
 
 
 def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDerivatives]:
@@ -66,19 +45,20 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDe
     x, squares = neighbours.pairs
     value, slope, curvature = gaussian_derivatives(squares, neighbours.exponents, neighbours.reach)
     value, slope, bend = (
-        _by_kind(neighbours, part) for part in (value, slope, 6 * slope + 4 * squares * curvature)
+        by_spin(neighbours.same_spin, part)
+        for part in (value, slope, 6 * slope + 4 * squares * curvature)
     )
     for_scalars, for_vectors = neighbours.scalar_weights, neighbours.vector_weights
     identity = np.eye(3, dtype=x.dtype)
     if neighbours.same_spin is None:
-        scalar_slopes = jnp.moveaxis(_pool(for_scalars, slope, 2 * x), 0, -1)[..., None]
-        stretch = _pool(for_vectors, slope, 2 * x[:, None] * x)
-        stretch += identity[:, :, None, None] * _pool(for_vectors, value)
+        scalar_slopes = jnp.moveaxis(pooled(for_scalars, slope, 2 * x), 0, -1)[..., None]
+        stretch = pooled(for_vectors, slope, 2 * x[:, None] * x)
+        stretch += identity[:, :, None, None] * pooled(for_vectors, value)
         vector_slopes = jnp.moveaxis(stretch, 0, -1)[..., None]
     else:
 
         def over_images(terms: Array) -> Array:
-            return leading_sum(jnp.moveaxis(terms, -2, 0))
+            return short_sum(jnp.moveaxis(terms, -2, 0))
 
         along = 2 * x.swapaxes(0, 1)
         scalar_slopes = over_images(mix(for_scalars, slope)[:, :, None] * along)
@@ -87,8 +67,8 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDe
             + mix(for_vectors, slope)[:, :, None] * (x[:, None, :, None] * along)
         )
     return (
-        PairDerivatives(_pool(for_scalars, value), scalar_slopes, _pool(for_scalars, bend)),
+        PairDerivatives(pooled(for_scalars, value), scalar_slopes, pooled(for_scalars, bend)),
         PairDerivatives(
-            _pool(for_vectors, value, x), vector_slopes, _pool(for_vectors, bend + 4 * slope, x)
+            pooled(for_vectors, value, x), vector_slopes, pooled(for_vectors, bend + 4 * slope, x)
         ),
     )

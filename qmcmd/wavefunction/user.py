@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.hamiltonian.periodic import cell_inverse
-from qmcmd.types import Array, Derivatives, Geometry, State
+from qmcmd.kernels.pairs import cell_inverse
+from qmcmd.kernels.types import Array, Derivatives, Geometry, State
 
 LogPsi = Callable[[Array, Array, Array | None], Array]
 
@@ -26,6 +27,9 @@ class UserWaveFunction:
             cell = np.array(self.restore_cell) @ cell
             electrons = electrons - jnp.floor(electrons @ cell_inverse(cell)) @ cell
         return jnp.asarray(self.function(electrons, geometry.nuclei, cell))
+
+    def signed_log_psi(self, *walker: Any) -> tuple[Array, Array]:
+        return self.log_psi(*walker), jnp.ones(())
 
     def log_amplitude(
         self, state: State, electrons: Array, geometry: Geometry

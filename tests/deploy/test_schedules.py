@@ -3,7 +3,7 @@ import pytest
 from cluster import activate_schedule, stack
 from services import TINY, query, wait_for, write_inputs
 
-from qmcmd.io.folder import RunFolder
+from qmcmd.storage.folder import RunFolder
 
 pytestmark = pytest.mark.deploy
 

@@ -9,7 +9,7 @@ import pytest
 from cluster import ROOT, deployment, final_state, flow_run, output, slurm, stack
 from services import BIN, processes_with, query, ranks_with, wait_for, write_inputs
 
-from qmcmd.io.folder import RunFolder
+from qmcmd.storage.folder import RunFolder
 
 pytestmark = pytest.mark.deploy
 

@@ -7,8 +7,8 @@ from ase.calculators.emt import EMT
 from ase.calculators.morse import MorsePotential
 from systems import assert_within
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics import NoisyRelaxation
-from qmcmd.statistics.estimate import Estimate
 
 
 class Noisy(Calculator):

@@ -7,13 +7,13 @@ from engines import assert_agree, engine, evaluate
 from systems import FOUR_SITES, TRICLINIC, quickly
 
 from qmcmd import System
-from qmcmd.config import resolve
-from qmcmd.engine import training
 from qmcmd.engine.engine import Engine
-from qmcmd.engine.twists import twist_grid
 from qmcmd.errors import CalculationError
+from qmcmd.inputs.config import resolve
 from qmcmd.optimization.gradient import local_energies
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc import training
+from qmcmd.vmc.twists import twist_grid
 
 SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)

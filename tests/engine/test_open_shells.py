@@ -5,8 +5,9 @@ import pytest
 from engines import assert_agree, engine, evaluate
 from systems import assert_within, fcc
 
-from qmcmd import System, units
-from qmcmd.statistics.estimate import Estimate
+from qmcmd import System
+from qmcmd.core import units
+from qmcmd.core.estimate import Estimate
 
 pytestmark = pytest.mark.xdist_group("open shells")
 FROZEN = {

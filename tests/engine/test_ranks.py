@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from services import BIN, qmcmd, qmcmd_json, ranks_with, start, wait_for, write_inputs
 
-from qmcmd.io import checkpoint
-from qmcmd.io.folder import RunFolder
+from qmcmd.storage import checkpoint
+from qmcmd.storage.folder import RunFolder
 
 
 @pytest.mark.validation
@@ -51,7 +51,7 @@ def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_on
     script = """
         import json, os, numpy as np, ase.io
         from qmcmd import QMCCalculator
-        from qmcmd.engine import training
+        from qmcmd.vmc import training
 
         batch, calls = training.sample_batch, []
         def poisoned(chain, *arguments):
@@ -76,7 +76,8 @@ def test_under_mpiexec_our_thermostat_agrees_on_all_ranks_and_others_are_refused
     write_inputs(tmp_path)
     script = """
         import json, os, numpy as np, ase.io
-        from qmcmd import InputError, QMCCalculator
+        from qmcmd import InputError
+        from qmcmd import QMCCalculator
         from qmcmd.dynamics import NoisyLangevin
 
         atoms, found = ase.io.read("h2.xyz", parallel=False), {}

@@ -1,10 +1,10 @@
 import numpy as np
 from systems import assert_within
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.estimators.control_variates import Regression
 from qmcmd.estimators.stein_fields import Controls
-from qmcmd.parallel import Ranks
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.parallel.ranks import Ranks
 
 
 def corrected(random, walkers):

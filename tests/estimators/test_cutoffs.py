@@ -8,6 +8,7 @@ the far tail, where it is refused, would add a term that is no power of the dist
 import numpy as np
 import pytest
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.estimators.cutoffs import (
     bias_order,
     choose_epsilon,
@@ -17,7 +18,6 @@ from qmcmd.estimators.cutoffs import (
     smooth_polynomial,
 )
 from qmcmd.estimators.pulay import acceptance_average
-from qmcmd.statistics.estimate import Estimate
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 

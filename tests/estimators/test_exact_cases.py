@@ -4,20 +4,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from qmcmd.estimators.accumulator import Accumulator
 from systems import EXACT_CASES, assert_within, gaussian_case
 
 from qmcmd import InputError, System, measure
-from qmcmd.engine.sampler import samples
-from qmcmd.estimators.accumulator import Accumulator
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS, exponential_integral
 from qmcmd.estimators.local import Observer
+from qmcmd.estimators.sampler import samples
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.coulomb import Coulomb
-from qmcmd.parallel import Ranks
+from qmcmd.kernels.types import Geometry, State
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
-from qmcmd.types import Geometry, State
 from qmcmd.wavefunction.user import UserWaveFunction
 
 PLAIN = {"control_variates": False}

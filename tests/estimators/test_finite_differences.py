@@ -3,21 +3,21 @@
 import jax
 import numpy as np
 import pytest
+from qmcmd.estimators.accumulator import Accumulator
 from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model, quickly
 
 from qmcmd import System
-from qmcmd.engine.sampler import samples
-from qmcmd.estimators.accumulator import Accumulator
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import volume
 from qmcmd.estimators.local import Observer, observe
+from qmcmd.estimators.sampler import samples
 from qmcmd.estimators.settings import EstimatorSettings
-from qmcmd.hamiltonian.cell import volume
 from qmcmd.hamiltonian.coulomb import Coulomb
 from qmcmd.optimization.gradient import local_energies
-from qmcmd.parallel import Ranks
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
-from qmcmd.statistics.estimate import Estimate
 from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.response import coordinate_count, deform
 

@@ -5,8 +5,8 @@ import pytest
 from systems import TRICLINIC, assert_within
 
 from qmcmd import InputError
+from qmcmd.core.estimate import Estimate
 from qmcmd.estimators import angles, stein, structure
-from qmcmd.statistics.estimate import Estimate
 
 EDGES = np.linspace(0.4, 1.8, 8)
 RADII = structure.centres(EDGES)

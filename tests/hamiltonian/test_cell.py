@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qmcmd.hamiltonian import cell as lattice
-from qmcmd.hamiltonian.periodic import cos_sin, own_images, pairs
+from qmcmd.core import lattice
+from qmcmd.kernels.pairs import cos_sin, own_images, pairs
 
 seeds = st.integers(0, 2**32)
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)

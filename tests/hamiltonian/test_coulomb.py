@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import EXACT_CASES, FOUR_SITES, TRICLINIC
 
-from qmcmd.hamiltonian.cell import reduction
+from qmcmd.core.lattice import reduction
 from qmcmd.hamiltonian.coulomb import Coulomb
-from qmcmd.types import Geometry
+from qmcmd.kernels.types import Geometry
 
 NO_ELECTRONS = np.zeros((0, 3))
 

@@ -8,10 +8,10 @@ from ase.constraints import FixAtoms
 from services import qmcmd
 from systems import DATA
 
-from qmcmd.frame import Frame
-from qmcmd.io.folder import RunFolder
+from qmcmd.core.estimate import Estimate
 from qmcmd.report import write_report
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.storage.folder import RunFolder
+from qmcmd.storage.frame import Frame
 
 MARKUP = "<img src=x onerror=document.title=1><b>bold"
 

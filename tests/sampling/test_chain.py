@@ -4,13 +4,13 @@ import pytest
 from systems import FOUR_SITES, TRICLINIC, assert_within
 
 from qmcmd import System
-from qmcmd.hamiltonian.cell import minimum_image
-from qmcmd.parallel import Ranks
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import minimum_image
+from qmcmd.kernels.types import Geometry, State
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.sampling.chain import Chain
 from qmcmd.sampling.settings import SamplingSettings
-from qmcmd.statistics.estimate import Estimate
-from qmcmd.types import Geometry, State
 from qmcmd.wavefunction.user import UserWaveFunction
 
 

@@ -3,11 +3,11 @@ import pytest
 import scipy.signal
 from systems import assert_within
 
-from qmcmd.parallel import Ranks
+from qmcmd.core.estimate import Estimate
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.covariance import covariance_of_mean
 from qmcmd.statistics.diagnostics import Drift
 from qmcmd.statistics.equation_of_state import fitted_pressure
-from qmcmd.statistics.estimate import Estimate
 from qmcmd.statistics.reblocking import reblock
 
 

@@ -7,7 +7,7 @@ import pytest
 from pressures import check_with_a_poor_wave_function
 from services import qmcmd_json
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 
 pytestmark = pytest.mark.validation
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -5,11 +5,12 @@ import pytest
 from engines import evaluate, spread_over_error
 from systems import FOUR_SITES, THIN, TRICLINIC, assert_within, fcc
 
-from qmcmd import System, units
-from qmcmd.config import resolve
+from qmcmd import System
+from qmcmd.core import units
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import volume
 from qmcmd.engine.engine import Engine
-from qmcmd.hamiltonian.cell import volume
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.inputs.config import resolve
 
 pytestmark = pytest.mark.validation
 

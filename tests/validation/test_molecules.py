@@ -10,10 +10,10 @@ from ase.optimize import FIRE
 from ase.units import Bohr, Hartree
 
 from qmcmd import QMCCalculator, System
-from qmcmd.config import resolve
+from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics import NoisyRelaxation
 from qmcmd.engine.engine import Engine
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.inputs.config import resolve
 
 pytestmark = pytest.mark.validation
 TRIANGLE = 1.65 * np.array([[0, 0, 0], [1, 0, 0], [0.5, 0.75**0.5, 0]])

@@ -11,8 +11,8 @@ from services import qmcmd_json
 from systems import assert_within
 
 from qmcmd import QMCCalculator
+from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics import NoisyRelaxation
-from qmcmd.statistics.estimate import Estimate
 
 pytestmark = pytest.mark.validation
 FORCE = Bohr / Hartree

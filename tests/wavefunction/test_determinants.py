@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qmcmd.kernels.forward_laplacian import Differentiated
 from qmcmd.wavefunction.determinants import Block, log_sum_derivatives
-from qmcmd.wavefunction.jet import Jet
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -15,7 +15,7 @@ def test_one_determinant_may_be_exactly_zero(count):
     where = np.eye(3, count, 1, dtype="float32")
     identity = np.eye(3 * count, dtype="float32").reshape(3, count, -1)
     gradient, laplacian, _ = log_sum_derivatives(
-        [block], np.float32([1, 0.5]), Jet(where, identity, 0 * where)
+        [block], np.float32([1, 0.5]), Differentiated(where, identity, 0 * where)
     )
     expected = {1: [0.5, 0, 0], 2: [-1, 1, -0.5, 0.5, 0, 0]}[count]
     np.testing.assert_allclose(gradient, expected, atol=1e-5)

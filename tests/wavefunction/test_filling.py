@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 from systems import assert_within
 
-from qmcmd.statistics.estimate import Estimate
+from qmcmd.core.estimate import Estimate
 from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.determinants import Block, log_mixture
 

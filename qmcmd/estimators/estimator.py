@@ -1,0 +1,86 @@
+"""What an estimator is given, and its three stages: per walker, reduce, finalise."""
+
+import operator
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qmcmd.estimators.stein_fields import Controls
+from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.types import PyTree
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.sampling.chain import Move
+
+Values = dict[str, np.ndarray]  # by name, one independent value (W, ...) for each walker
+
+
+class Local(NamedTuple):
+    """What is known at one configuration of each walker. Arrays lead with the walker axis."""
+
+    electrons: Any  # (N, 3)
+    filling: Any
+    log_psi: Any  # (fillings,)
+    energy: Any  # local energy; complex where Psi is
+    node_distance: Any  # 1 / |grad log Psi|, of the lowest filling
+    winding: Any  # the share of that gradient that is the phase's
+    drift: Any  # (N, 3): Re grad log Psi
+    operators: dict[str, Any]  # (p,): dH/dp, for each Hellmann-Feynman estimator
+    kinetic_shear: Any  # (p,): the operators' part that grows as 1 / node_distance^2
+    slopes: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
+    controls: Controls | None
+    # Energy and slopes are means over the walker's fillings. These are what they vary by:
+    energy_variance: Any
+    pulay: Any  # (p,): 2 Re of the covariance of E_L and conj(O)
+
+    @property
+    def has_phase(self) -> bool:
+        """Whether Psi is truly complex: a sign, or a twist of one half, is no phase."""
+        return bool(np.median(self.winding) > 0.05)
+
+
+class Sample(NamedTuple):
+    """One Metropolis move of every walker, with both its ends measured."""
+
+    current: Local
+    proposed: Local
+    move: Move
+
+
+class Estimator(ABC):
+    """Each walker's time average is one independent value, whatever its autocorrelation.
+
+    So memory does not grow with the samples. `weights` are those of the twists.
+    """
+
+    def __init__(self, system: System, weights: np.ndarray) -> None:
+        self.system, self.weights, self.sweeps = system, weights, [0] * len(weights)
+        self._sums: dict[int, PyTree] = {}
+
+    @abstractmethod
+    def per_walker(self, sample: Sample) -> PyTree:
+        """The terms (W, ...) whose averages are needed."""
+
+    def reduce(self, terms: PyTree, twist: int) -> None:
+        """Count the terms of one sample."""
+        if twist in self._sums:
+            jax.tree.map(operator.iadd, self._sums[twist], terms)
+        else:
+            self._sums[twist] = jax.tree.map(lambda x: x.astype(np.result_type(x, float)), terms)
+        self.sweeps[twist] += 1
+
+    @abstractmethod
+    def finalise(self, means: PyTree, ranks: Ranks) -> Values:
+        """From each walker's time averages at one twist. `ranks` gives means over all walkers."""
+
+    def add(self, sample: Sample, twist: int = 0) -> None:
+        self.reduce(self.per_walker(sample), twist)
+
+    def means(self, twist: int) -> PyTree:
+        return jax.tree.map(lambda total: total / self.sweeps[twist], self._sums[twist])
+
+    def values(self, ranks: Ranks) -> Values:
+        """Averaged over the twists."""
+        each = [self.finalise(self.means(twist), ranks) for twist in range(len(self.weights))]
+        return jax.tree.map(lambda *twists: np.tensordot(self.weights, twists, 1), *each)

@@ -1,0 +1,86 @@
+"""Measuring along Markov chains: every proposal is evaluated, so the acceptance trick is free."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+from qmcmd.errors import CalculationError
+from qmcmd.estimators import cutoffs
+from qmcmd.estimators.energy_slope import EnergySlope
+from qmcmd.estimators.estimator import Estimator, Local, Sample
+from qmcmd.estimators.local import Observer, observe
+from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.types import PyTree
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.sampling.chain import Chain, select
+from qmcmd.statistics.covariance import covariance_of_mean
+from qmcmd.statistics.measurement import Measurement
+
+NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."
+
+
+def samples(chain: Chain, observer: Observer, response: PyTree, sweeps: int) -> Iterator[Sample]:
+    def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
+        state = chain.state._replace(filling=filling)
+        local = jax.device_get(observe(observer, state, response, chain.geometry, electrons))
+        if not all(np.isfinite(part).all() for part in (local.energy, local.slopes)):
+            raise CalculationError(
+                "The local energy or a derivative of log Psi is NaN or infinite at a sampled point."
+            )
+        return local
+
+    current = evaluate(chain.electrons, chain.point.filling)
+    for _ in range(sweeps):
+        move = chain.move()
+        proposed = evaluate(move.proposed, move.filling)
+        yield Sample(current, proposed, move)
+        current = select(move.accepted, proposed, current)
+
+
+def typical_node_distance(sample: Sample, ranks: Ranks) -> float:
+    """The median, but at most 1 bohr: a flat wave function has no length of its own."""
+    return min(float(ranks.mean([np.median(sample.current.node_distance)])), 1.0)
+
+
+def estimators_for(
+    system: System, weights: np.ndarray, settings: EstimatorSettings, typical: float, free: bool
+) -> list[Estimator]:
+    """dE/dp at each epsilon that the `typical` node distance gives, then the other observables.
+
+    `free` says that the system may be moved as a whole at no cost.
+    """
+    scan = [fraction * typical for fraction in cutoffs.SCAN_FRACTIONS]
+    named: dict[float | str, list] = {"auto": [cutoffs.automatic_epsilon(typical)], "scan": scan}
+    epsilons = named.get(settings.epsilon, [settings.epsilon])
+    modules = [import_module(f"qmcmd.estimators.{name}") for name in settings.observables]
+    others = [module.Observable(system, weights) for module in modules]
+    return [EnergySlope(system, weights, settings, epsilon, free) for epsilon in epsilons] + others
+
+
+def measurement(estimators: list[Estimator], ranks: Ranks) -> Measurement:
+    """Of a scan, the one that the paper's rule picks."""
+    scan: list[dict[str, Any]] = []
+    others: dict[str, Any] = {}
+    for estimator in estimators:
+        values = estimator.values(ranks)
+        estimates = {name: ranks.mean_and_error(each) for name, each in values.items()}
+        if isinstance(estimator, EnergySlope):
+            scan.append(estimates | {"values": values["forces"]})
+        else:
+            others |= estimates
+    parts = scan[0].keys() & {"pulay_forces", "pulay_pressure"}
+    index = min(cutoffs.choose_epsilon([each[part] for each in scan]) for part in parts)
+    chosen, forces = estimators[index], scan[index].pop("values")
+    assert isinstance(chosen, EnergySlope)
+    return Measurement(
+        **scan[index],
+        force_covariance=covariance_of_mean(forces.reshape(len(forces), -1), ranks),
+        samples=ranks.count(forces) * sum(chosen.sweeps),
+        epsilon=chosen.epsilon,
+        warnings=chosen.warnings(ranks),
+        observables=others,
+    )

@@ -1,0 +1,1 @@
+"""What the user gives: structures and settings, read and checked."""

@@ -1,0 +1,161 @@
+"""Settings: flags override the file, and the file overrides the preset."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from qmcmd.core.settings import SettingsGroup
+from qmcmd.errors import InputError
+from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.inputs.text import plain_exponents, read_text
+from qmcmd.optimization.settings import OptimizationSettings
+from qmcmd.sampling.settings import SamplingSettings
+from qmcmd.wavefunction.settings import WaveFunctionSettings
+
+Model = TypeVar("Model", bound=BaseModel)
+GridSize = Annotated[int, Field(ge=1, le=16)]
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "quick": {
+        "sampling": {"walkers": 256, "samples": 8192},
+        "optimization": {"most_steps": 100, "tolerance": 5e-4, "warm_steps": 8},
+    },
+    "standard": {},
+    "accurate": {
+        "sampling": {"walkers": 1024, "samples": 524_288},
+        "optimization": {"most_steps": 3000, "tolerance": 1e-5, "warm_steps": 30},
+    },
+}
+
+
+class DynamicsSettings(SettingsGroup):
+    steps: int | None = Field(default=None, ge=0, le=10**7)
+    """Time steps; the trajectory has one frame more."""
+    timestep: float = Field(default=0.5, gt=0, le=20)
+    """In fs."""
+    friction: float | None = Field(default=None, ge=0)
+    """In 1/fs. By default 0.2 for damped dynamics, and 0.02 at a temperature."""
+    temperature: float | None = Field(default=None, gt=0, le=1e6)
+    """In K. Turns on Langevin dynamics."""
+
+
+class RelaxationSettings(SettingsGroup):
+    steps: int = Field(default=60, ge=0, le=10**5)
+    """Most moves before the relaxation gives up."""
+    pressure: float | None = None
+    """In GPa. Relaxes the cell too."""
+
+
+class EquationOfStateSettings(SettingsGroup):
+    scales: tuple[Annotated[float, Field(ge=0.3, le=3)], ...] = (0.99, 1.0, 1.01)
+    """Factors on all lengths."""
+
+
+class Settings(SettingsGroup):
+    format_version: Literal[1] = 1
+    """Of the settings file."""
+    preset: Literal["quick", "standard", "accurate"] = "standard"
+    """Sets the numbers of walkers, samples and optimisation steps."""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """With the same settings and ranks, the same seed gives the same numbers on a CPU."""
+    ranks: int = Field(default=1, ge=1, le=4096)
+    """MPI ranks."""
+    charge: int | None = None
+    """Net charge of a molecule. By default the sum of the structure's initial charges."""
+    spin: int | None = None
+    """Up minus down electrons. By default the sum of the initial moments, else the lowest."""
+    twist: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """In fractions of the reciprocal vectors. With `twists`, it shifts the grid."""
+    twists: tuple[GridSize, GridSize, GridSize] = (1, 1, 1)
+    """A Monkhorst-Pack grid of twists to average over."""
+    opposite_twist: bool = False
+    """Put the down spins at minus the up spins' twist."""
+    samples: int | None = Field(default=None, ge=1, le=10**12)
+    """Per force evaluation, over all ranks and twists. With a wanted error, the least taken."""
+    force_error: float | None = Field(default=None, gt=0)
+    """Sample until every force component has this error, in eV/Å."""
+    stress_error: float | None = Field(default=None, gt=0)
+    """Sample until every stress component has this error, in GPa."""
+    optimization_steps: int | None = Field(default=None, ge=0, le=10**7)
+    """At the first geometry. By default the stopping rule decides."""
+    wavefunction: str | None = None
+    """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` if it applies."""
+    format: str | None = None
+    """ASE's name for the structure's format, or `ipi`. By default it is detected."""
+    units: Literal["angstrom", "bohr"] | None = None
+    """Of the lengths in the structure file. By default what its format says."""
+
+    network: WaveFunctionSettings = WaveFunctionSettings()
+    sampling: SamplingSettings = SamplingSettings()
+    optimization: OptimizationSettings = OptimizationSettings()
+    estimators: EstimatorSettings = EstimatorSettings()
+    md: DynamicsSettings = DynamicsSettings()
+    relax: RelaxationSettings = RelaxationSettings()
+    eos: EquationOfStateSettings = EquationOfStateSettings()
+
+
+def resolve(config: str | Path | None = None, options: Mapping[str, Any] | None = None) -> Settings:
+    """Settings from a TOML file and from options, in which None means not given."""
+    given = merge(read_file(Path(config)) if config is not None else {}, options or {})
+    preset = PRESETS.get(str(given.get("preset", "standard")), {})
+    return validated(Settings, merge(preset, given))
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    try:
+        return tomllib.loads(plain_exponents(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for name, value in overrides.items():
+        if isinstance(value, Mapping):
+            below = merged.get(name)
+            merged[name] = merge(below if isinstance(below, Mapping) else {}, value)
+        elif isinstance(value, np.ndarray | np.generic):
+            merged[name] = value.tolist()
+        elif value is not None:
+            merged[name] = str(value) if isinstance(value, Path) else value
+    return merged
+
+
+def validated(model: type[Model], values: Mapping[str, Any]) -> Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(model, problem) for problem in error.errors())
+        raise InputError(" ".join(problems)) from None
+
+
+def setting_names(model: type[BaseModel]) -> list[str]:
+    """Dotted names of all settings and sections."""
+    names = []
+    for name, field in model.model_fields.items():
+        names.append(name)
+        if isinstance(field.default, BaseModel):
+            names += [f"{name}.{inner}" for inner in setting_names(type(field.default))]
+    return names
+
+
+def _explain(model: type[BaseModel], problem: Any) -> str:
+    known = setting_names(model)
+    path = [str(part) for part in problem["loc"]]
+    if problem["type"] != "extra_forbidden":
+        name = next((n for n in (".".join(path[:2]), path[0]) if n in known), path[0])
+        return f"Setting `{name}` cannot be {problem['input']!r}: {problem['msg']}."
+    name = ".".join(path)
+    by_last_part = {each.rpartition(".")[2]: each for each in reversed(known)}
+    close = difflib.get_close_matches(name, known, n=1, cutoff=0.8) or [
+        by_last_part[match] for match in difflib.get_close_matches(path[-1], by_last_part, n=1)
+    ]
+    return f"Unknown setting `{name}`." + (f" Did you mean `{close[0]}`?" if close else "")

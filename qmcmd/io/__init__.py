@@ -1,1 +1,0 @@
-"""Structures in; settings, results, checkpoints and trajectories out."""

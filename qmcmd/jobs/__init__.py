@@ -1,0 +1,1 @@
+"""A checked command, its source of forces, and its sequence of frames."""

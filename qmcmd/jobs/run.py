@@ -1,0 +1,100 @@
+"""A sequence of geometries computed by one source of forces, and stored as they come."""
+
+from typing import Self
+
+from ase import Atoms
+
+from qmcmd.core.progress import Display, Event, Report, silent
+from qmcmd.errors import InputError
+from qmcmd.inputs.config import Settings
+from qmcmd.jobs.source import ForceSource, OpenSource
+from qmcmd.storage.folder import RESULTS, RunFolder
+from qmcmd.storage.frame import Frame
+
+
+class Run:
+    """Continues from what the folder holds. The caller has opened the folder.
+
+    Where every rank has a `Run`, only the one that `leads` writes.
+    """
+
+    source: ForceSource
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: RunFolder | None,
+        open_source: OpenSource,
+        greeting: str = "",
+        leads: bool = True,
+        quiet: bool = False,
+    ) -> None:
+        self.settings, self.folder, self._leads = settings, folder, leads
+        self._open_source, self._display = open_source, Display()
+        self.report: Report = self._display if leads and not quiet else silent
+        self.frames: list[Frame] = []
+        self.say(greeting)
+        try:
+            self.restart()
+        except BaseException:
+            self.close()
+            raise
+
+    def restart(self) -> None:
+        """Start a new source from the last checkpoint."""
+        self._close_source()
+        folder = self.folder
+        stored, path = ([], None) if folder is None else (folder.frames(), folder.path.resolve())
+        self.source = self._open_source(self.settings, path, self.report)
+        if folder is None:
+            return
+        count, devices = self.source.resume(len(stored))
+        if count > len(stored):
+            raise InputError(f"{folder.path / RESULTS} lacks frames that the checkpoint counts.")
+        # A frame that was stored just before an interruption is computed again, to the bit.
+        self.frames = stored[:count]
+        if self._leads:
+            if folder.record()["starts"]:
+                self.say(f"Resuming {folder.path} after {count} frames.")
+            folder.note_start(devices, count)
+            folder.rewrite_trajectory(self.frames)
+
+    def optimize(self, atoms: Atoms) -> None:
+        self.source.prepare(atoms, self.settings)
+
+    def measure(self, atoms: Atoms, **errors: float | None) -> Frame:
+        """At the geometry just optimised; `force_error` and `stress_error` override the run's."""
+        given = {name: error for name, error in errors.items() if error}
+        return self.source.evaluate(atoms, self.settings.model_copy(update=given))
+
+    def store(self, frame: Frame) -> None:
+        """Results first, then the checkpoint that counts them."""
+        index = len(self.frames)
+        if self.folder is not None and self._leads:
+            self.folder.append(index, frame)
+        self.source.save(index + 1)
+        self.frames.append(frame)
+        self.say(f"Frame {index}: {frame}")
+        for warning in frame.warnings:
+            self.say(f"Warning: {warning}")
+
+    def say(self, text: str) -> None:
+        self.report(Event(text))
+
+    def _close_source(self) -> None:
+        if hasattr(self, "source"):
+            self.source.close()
+
+    def close(self) -> None:
+        try:
+            self._close_source()
+        finally:
+            self._display.close()
+            if self.folder is not None:
+                self.folder.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

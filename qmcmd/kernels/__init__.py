@@ -1,0 +1,1 @@
+"""Compiled building blocks. All tuning for XLA lives here."""

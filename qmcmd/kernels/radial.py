@@ -1,0 +1,137 @@
+"""Radial functions of the squared distance t = r^2, which keeps them smooth at coalescence."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.kernels.arrays import dot, materialise
+from qmcmd.kernels.pairs import FAR, Pairs, PairsByTarget
+from qmcmd.kernels.types import AnyArray, Array, with_precision
+
+Function = Callable[[Array], Array]
+
+
+def envelope(squares: Array, reach: Array | None) -> Array:
+    """(1 - t / reach^2)^3, which ends with two vanishing derivatives; 1 in a molecule."""
+    if reach is None:
+        return (squares < FAR / 2).astype(squares.dtype)
+    return jnp.maximum(1 - squares / reach**2, 0) ** 3
+
+
+@jax.custom_jvp
+def _floored_exp(exponent: Array) -> Array:
+    """The floor keeps denormal numbers, which are slow, out of the products that follow."""
+    return materialise(jnp.exp(jnp.maximum(exponent, -40)))
+
+
+_floored_exp.defjvps(lambda change, value, _: value * change)
+
+
+def gaussians(squares: Array, exponents: AnyArray, reach: Array | None) -> Array:
+    """exp(-alpha_b t) under the envelope: (N, K, S) -> (B, N, K, S)."""
+    decay = _floored_exp(-exponents[:, None, None, None] * materialise(squares))
+    return decay if reach is None else decay * materialise(envelope(squares, reach))
+
+
+def gaussian_derivatives(
+    squares: Array, exponents: AnyArray, reach: Array | None
+) -> tuple[Array, Array, Array]:
+    """`gaussians`, with their first and second derivatives in t."""
+    decay, rate = gaussians(squares, exponents, None), -exponents[:, None, None, None]
+    value, slope, curvature = materialise(with_derivatives(lambda t: envelope(t, reach), squares))
+    return (
+        decay * value,
+        decay * (slope + rate * value),
+        decay * (curvature + rate * (2 * slope + rate * value)),
+    )
+
+
+def with_derivatives(function: Function, squares: Array) -> tuple[Array, Array, Array]:
+    """f, df/dt and d2f/dt2 of a function that acts on each t by itself."""
+    ones = jnp.ones_like(squares)
+
+    def with_slope(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (t,), (ones,))
+
+    (value, slope), (_, curvature) = jax.jvp(with_slope, (squares,), (ones,))
+    return value, slope, curvature
+
+
+def pair_sum(pairs: PairsByTarget, function: Function) -> Array:
+    return materialise(function(pairs.squares)).sum()
+
+
+def pair_sum_derivatives(pairs: PairsByTarget, function: Function) -> tuple[Array, Array]:
+    """The gradient (3, N) and the Laplacian in the targets' coordinates."""
+    _, slope, curvature = with_derivatives(function, pairs.squares)
+    slope, bend = materialise((slope, 6 * slope + 4 * pairs.squares * curvature))
+    return jnp.sum(2 * slope * pairs.vectors, (2, 3)), materialise(bend.sum((1, 2))).sum()
+
+
+def by_spin(same: np.ndarray | None, basis: Array) -> Array:
+    """(B, N, K, S) -> (2 B, N, K, S), for the `same` spin and the other; nuclei have neither."""
+    if same is None:
+        return materialise(basis)
+    kinds = np.stack([same, ~same])[:, None].astype(basis.dtype)
+    return materialise(materialise(kinds * materialise(basis)).reshape(-1, *basis.shape[1:]))
+
+
+def pooled(weights: Array, basis: Array, moments: Array | None = None) -> Array:
+    """sum_j moments (..., N, K, S) x F, as (..., channels, N). The mix comes after the sum."""
+    terms = basis if moments is None else moments[..., None, :, :, :] * basis
+    return materialise(jnp.einsum("bc,...bi->...ci", weights, materialise(terms.sum((-2, -1)))))
+
+
+class RadialFamily(NamedTuple):
+    """Functions a_n(r) on pairs, (n, K, S, N), in single precision."""
+
+    value: Array
+    slope: Array
+    over_r: Array
+    direction: Array  # (3, K, S, N)
+    drift: Array  # of each pair's target, in a shape that broadcasts to that
+
+    @classmethod
+    def of(cls, family: Function, pairs: Pairs, drift: Array) -> "RadialFamily":
+        pairs, drift = materialise(with_precision((pairs, drift.T[:, None, None]), "float32"))
+        r = pairs.evaluate(jnp.sqrt)
+        value, slope = materialise(jax.jvp(family, (r,), (jnp.ones_like(r),)))
+        inverse = materialise(1 / r)
+        return cls(value, slope, value * inverse, materialise(pairs.vectors * inverse), drift)
+
+    def radial_part(self, vectors: Array) -> Array:
+        return materialise(dot(self.direction, vectors))
+
+
+def sum_at_sources(functions: Array, vectors: Array) -> Array:
+    """Of functions (n, K, S, N) times vectors, as (S, 3, n)."""
+    terms = materialise(vectors)[:, None] * materialise(functions)
+    return materialise(terms.sum((2, 4))).transpose(2, 0, 1)
+
+
+def sum_by_kind(kinds: np.ndarray, functions: Array, factors: list[Array]) -> Array:
+    """Of functions times each factor, under masks (kinds, S, N), as (factors, kinds x n)."""
+    masks, size = kinds[:, None].astype(functions.dtype), functions[0].size
+    masked = materialise(materialise(jnp.stack(factors))[:, None] * masks)
+    rows, columns = masked.reshape(-1, size), materialise(functions).reshape(-1, size)
+    return (rows @ columns.T).reshape(len(factors), -1)
+
+
+@cache
+def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Exponents (size,) of Gaussians, and a matrix that makes them nearly orthonormal.
+
+    Neighbouring Gaussians are almost parallel. Weights that act through the matrix (size, size)
+    give independent features from the start, and a well-conditioned optimisation.
+    """
+    exponents = np.geomspace(narrowest, widest, size) ** -2.0
+    radii = np.linspace(0, 1.5 * widest, 400)
+    table = np.exp(-(radii[:, None] ** 2) * exponents)
+    slopes = 2 * radii[:, None] * exponents * table
+    # Slopes count in the norm, so that sharp functions, which cost kinetic energy, start small.
+    values, vectors = np.linalg.eigh((table.T @ table + 4 * slopes.T @ slopes) / len(radii))
+    return exponents, (vectors / np.sqrt(values + 1e-3 * values[-1])) @ vectors.T

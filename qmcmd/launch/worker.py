@@ -1,0 +1,85 @@
+"""The main program of a rank: `python -m qmcmd.launch.worker RANKS`."""
+
+import os
+import queue
+import signal
+import sys
+import threading
+import traceback
+from typing import IO, Any
+
+from qmcmd.errors import CalculationError, InputError
+from qmcmd.launch import wire
+from qmcmd.parallel.mpi import MPIRanks
+from qmcmd.parallel.ranks import Ranks
+
+
+class Inbox:
+    """Commands from the driver, read on a thread, so that a stop arrives in mid-calculation."""
+
+    def __init__(self) -> None:
+        self.commands: queue.Queue[Any] = queue.Queue()
+        self.engine: Any = None
+
+    def listen(self) -> None:
+        # A reader of its own: Python cannot exit while a thread holds the lock of sys.stdin.
+        for line in open(0, "rb", closefd=False):  # noqa: SIM115
+            if (message := wire.parse(line)) == ("stop",):
+                self.stop()
+            elif message is not None:
+                self.commands.put(message)
+        # The driver is gone. The launcher ends the other ranks when this one dies.
+        os._exit(1)
+
+    def stop(self, *_: Any) -> None:
+        if self.engine is not None:
+            self.engine.stop_requested = True
+        self.commands.put(("stop",))
+
+
+def serve(ranks: Ranks, replies: IO[bytes]) -> None:
+    inbox = Inbox()
+    # A scheduler signals every process at once; the driver then asks for an orderly stop.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if ranks.rank == 0:
+        threading.Thread(target=inbox.listen, daemon=True).start()
+    from qmcmd.engine.engine import Engine
+
+    while True:
+        command = inbox.commands.get() if ranks.rank == 0 else None
+        name, *arguments = ranks.broadcast(command)  # type: ignore[misc]
+        if name == "stop":
+            return
+        if name == "open":
+            settings, folder = arguments
+            inbox.engine = Engine(settings, folder, ranks, lambda e: wire.send(replies, "event", e))
+            result = None
+        else:
+            result = getattr(inbox.engine, name)(*arguments)
+        if ranks.rank == 0:
+            wire.send(replies, "result", result)
+
+
+def main() -> None:
+    # Stray prints go to standard error, and cannot break into a message.
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    size, ranks = int(sys.argv[1]), Ranks()
+    try:
+        ranks = MPIRanks(size) if size > 1 else ranks
+        serve(ranks, replies)
+    except Exception as error:
+        if isinstance(error, InputError):
+            wire.send(replies, "error", InputError(str(error)))
+        else:
+            if not isinstance(error, CalculationError | OSError):
+                traceback.print_exc()
+            message = f"Rank {ranks.rank} failed with {type(error).__name__}: {error}"
+            wire.send(replies, "error", CalculationError(message))
+        threading.Event().wait(1)  # for the launcher to pass the message on
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Ranks over MPI, and the device of each."""
+
+import copy
+import os
+import sys
+import time
+from pathlib import Path
+from types import TracebackType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qmcmd.errors import InputError
+from qmcmd.parallel.ranks import Ranks
+
+T = TypeVar("T")
+SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "PALS_LOCAL_SIZE"
+SECONDS_OF_SPINNING = 2e-4
+NO_MPI = (
+    "More than one rank needs MPI. Load your cluster's MPI, or install qmcmd with its `mpi` extra."
+)
+
+
+def launched_ranks() -> int:
+    """How many copies of this process a launcher started."""
+    return next((int(os.environ[name]) for name in SIZE_VARIABLES if name in os.environ), 1)
+
+
+class MPIRanks(Ranks):
+    """MPI's world. Create it before JAX first computes, since it picks this rank's device."""
+
+    def __init__(self, expected: int) -> None:
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(f"{NO_MPI} ({error})") from None
+        self._communicator: MPI.Comm = MPI.COMM_WORLD
+        self.rank, self.size = self._communicator.rank, self._communicator.size
+        if self.size != expected:
+            raise InputError(
+                f"{expected} ranks were started, but MPI sees {self.size}. The launcher does not "
+                "belong to the MPI library that mpi4py loaded; set QMCMD_LAUNCHER."
+            )
+        node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        _claim_device(node.rank)
+        node.Free()
+        sys.excepthook = self._abort
+
+    def sum(self, array: Any) -> np.ndarray:
+        local = np.array(array, order="C", copy=None)
+        total = np.empty_like(local)
+        self.rest()
+        self._communicator.Allreduce(local, total)
+        return total
+
+    def gather(self, value: T) -> list[T]:
+        self.rest()
+        return self._communicator.allgather(value)
+
+    def broadcast(self, value: T) -> T:
+        self.rest()
+        return self._communicator.bcast(value)
+
+    def split(self, groups: int) -> tuple[int, Ranks]:
+        index, group = self.rank * min(groups, self.size) // self.size, copy.copy(self)
+        group.in_world = self.in_world or (self.size, self.rank)
+        group._communicator = self._communicator.Split(index, self.rank)
+        group.rank, group.size = group._communicator.rank, group._communicator.size
+        return index, group
+
+    def rest(self) -> None:
+        """A barrier that sleeps. MPI's own waits spin, and starve ranks that share a core."""
+        request, start = self._communicator.Ibarrier(), time.monotonic()
+        while not request.Test():
+            if (waited := time.monotonic() - start) > SECONDS_OF_SPINNING:
+                time.sleep(min(waited / 20, 0.005))
+
+    def _abort(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        """An exception on one rank would leave the others waiting for ever."""
+        print(f"Rank {self.rank} failed:", file=sys.stderr)
+        sys.__excepthook__(kind, error, trace)
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+        self._communicator.Abort(1)
+
+
+def _claim_device(local_rank: int) -> None:
+    """One CPU thread, and one of the node's GPUs if it shows this process several."""
+    os.environ.setdefault("PJRT_NPROC", "1")
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    count = len(listed.split(",")) if listed else _nvidia_device_count()
+    if count > 1:
+        import jax
+
+        jax.config.update("jax_cuda_visible_devices", str(local_rank % count))
+    # Ranks that share a GPU must not each reserve most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def _nvidia_device_count() -> int:
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))

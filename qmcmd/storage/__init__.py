@@ -1,0 +1,1 @@
+"""What a run keeps: frames, checkpoints, and its folder."""

@@ -1,0 +1,169 @@
+"""One geometry with its results, in ASE's units: eV, Å, and GPa for the pressure."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from qmcmd.core import units
+from qmcmd.core.estimate import Estimate
+from qmcmd.statistics.measurement import Measurement
+from qmcmd.storage.hdf5 import Tree
+
+FACTORS = {
+    "energy": units.ENERGY,
+    "forces": units.FORCE,
+    "stress": units.STRESS,
+    "pressure": units.PRESSURE,
+    "pulay_pressure": units.PRESSURE,
+    "variance": units.ENERGY**2,
+}
+ASE_PROPERTIES = "energy", "forces", "stress"
+
+
+class FrameCalculator(SinglePointCalculator):
+    """Stored results, with the `errors` and `force_covariance` of a `QMCCalculator`."""
+
+    def __init__(self, atoms: Atoms, frame: "Frame") -> None:
+        super().__init__(atoms, **frame.results)
+        self.errors, self.force_covariance = frame.errors, frame.force_covariance
+
+
+@dataclass(frozen=True)
+class Frame:
+    numbers: np.ndarray
+    positions: np.ndarray
+    masses: np.ndarray
+    momenta: np.ndarray
+    cell: np.ndarray | None = None
+    estimates: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # keys of FACTORS
+    force_covariance: np.ndarray | None = None
+    samples: int = 0
+    optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
+    observables: Tree | None = None  # further means and errors, by name, in atomic units
+    warnings: tuple[str, ...] = ()
+    failure: str | None = None  # why there are no estimates
+
+    @classmethod
+    def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
+        cell = atoms.cell.array.copy() if atoms.pbc.any() else None
+        arrays = atoms.get_atomic_numbers(), atoms.get_positions(), atoms.get_masses()
+        return cls(*arrays, atoms.get_momenta(), cell, **fields)
+
+    @classmethod
+    def measured(cls, atoms: Atoms, result: Measurement, optimization: Tree) -> "Frame":
+        warnings = result.warnings
+        if rollbacks := optimization["rollbacks"]:
+            warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
+        return cls.of(
+            atoms,
+            estimates={
+                name: estimate.scaled(factor)
+                for name, factor in FACTORS.items()
+                if (estimate := getattr(result, name)) is not None
+            },
+            force_covariance=result.force_covariance * units.FORCE**2,
+            samples=result.samples,
+            optimization={
+                "energies": optimization["energies"] * units.ENERGY,
+                "variances": optimization["variances"] * units.ENERGY**2,
+            },
+            observables=_with_errors(result.observables) or None,
+            warnings=warnings,
+        )
+
+    @property
+    def optimization_steps(self) -> int:
+        return len(self.optimization.get("energies", ()))
+
+    @property
+    def rms_force(self) -> Estimate:
+        """The root-mean-square component, with the noise in it."""
+        forces = self.estimates["forces"].mean.ravel()
+        size = np.sqrt(np.mean(forces**2))
+        slope = forces / (forces.size * size + 1e-300)
+        return Estimate(size, np.sqrt(slope @ self.force_covariance @ slope))
+
+    @property
+    def results(self) -> dict[str, Any]:
+        results = self._part("mean")
+        return results | {"free_energy": results["energy"]}
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        return self._part("error")
+
+    def _part(self, part: str) -> dict[str, Any]:
+        values = {n: getattr(e, part) for n, e in self.estimates.items() if n in ASE_PROPERTIES}
+        return {
+            n: np.array(value) if np.ndim(value) else float(value) for n, value in values.items()
+        }
+
+    def load_into(self, atoms: Atoms) -> None:
+        """Put `atoms`, which keep their constraints, where this frame was."""
+        if self.cell is not None:
+            atoms.set_cell(self.cell, apply_constraint=False)
+        atoms.set_positions(self.positions, apply_constraint=False)
+        atoms.set_momenta(self.momenta, apply_constraint=False)
+        atoms.calc = FrameCalculator(atoms, self)
+
+    def to_atoms(self) -> Atoms:
+        """With the results on a calculator, and the errors in `info` and `arrays`."""
+        atoms = Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
+        if not np.array_equal(self.masses, atoms.get_masses()):
+            atoms.set_masses(self.masses)
+        self.load_into(atoms)
+        for name, (mean, error) in self.estimates.items():
+            (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error
+            if name not in ASE_PROPERTIES:
+                atoms.info[name] = mean
+        atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
+        return atoms
+
+    def to_json(self) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        for name in FACTORS:
+            mean, error = self.estimates.get(name, (None, None))
+            record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
+        if self.observables:
+            record["observables"] = {n: np.asarray(v).tolist() for n, v in self.observables.items()}
+        return record | {
+            "samples": self.samples,
+            "optimization_steps": self.optimization_steps,
+            "positions": self.positions.tolist(),
+            "cell": None if self.cell is None else self.cell.tolist(),
+            "warnings": list(self.warnings),
+            "failure": self.failure,
+        }
+
+    def to_tree(self) -> Tree:
+        tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        tree |= _with_errors(tree.pop("estimates"))
+        return tree | {"warnings": "\n".join(self.warnings) or None}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Frame":
+        fields = dict(tree)
+        fields["estimates"] = {
+            name: Estimate(fields.pop(name), fields.pop(f"{name}_error"))
+            for name in FACTORS
+            if name in tree
+        }
+        fields["warnings"] = tuple(tree.get("warnings", "").splitlines())
+        return cls(**fields)
+
+    def __str__(self) -> str:
+        if self.failure is not None:
+            return f"failed: {self.failure}"
+        parts = [f"energy {self.estimates['energy']} eV", f"rms force {self.rms_force} eV/Å"]
+        if "pressure" in self.estimates:
+            parts.append(f"pressure {self.estimates['pressure']} GPa")
+        return ", ".join(parts)
+
+
+def _with_errors(estimates: dict[str, Estimate]) -> Tree:
+    errors = {f"{name}_error": each.error for name, each in estimates.items()}
+    return {name: each.mean for name, each in estimates.items()} | errors

@@ -1,0 +1,1 @@
+"""Optimising and measuring at one geometry, as steps that return their state."""

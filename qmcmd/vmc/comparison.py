@@ -1,0 +1,184 @@
+"""All estimators on the same samples, and the electrons' structure."""
+
+import copy
+import math
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.progress import Event, Report
+from qmcmd.estimators import cutoffs, sampler, structure
+from qmcmd.estimators.energy_slope import EnergySlope
+from qmcmd.estimators.estimator import Sample
+from qmcmd.estimators.hellmann_feynman import ESTIMATORS
+from qmcmd.estimators.local import Observer
+from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.hamiltonian.system import System
+from qmcmd.inputs.config import Settings
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc.state import Ensemble
+
+PLAIN = {"acceptance_trick": False, "cutoff": "none", "control_variates": False}
+ACCEPTANCE = PLAIN | {"acceptance_trick": True}
+HARD = ACCEPTANCE | {"cutoff": "one_point"}
+PULAY = {
+    "default form": PLAIN | {"pulay": "default"},
+    "covariance": PLAIN,
+    "covariance + acceptance": ACCEPTANCE,
+    "+ one-point cutoff": HARD,
+    "+ two-point cutoff": HARD | {"cutoff": "two_point"},
+    "+ smooth cutoff, m = 1": HARD | {"cutoff": "smooth"},
+    "+ smooth cutoff, m = 2": HARD | {"cutoff": "smooth", "moments": 2},
+    "+ cutoff at each end": HARD | {"cutoff": "each_end"},
+}
+HELLMANN_FEYNMAN = {
+    f"{form}{suffix}": options | {"hellmann_feynman": form}
+    for suffix, options in (("", PLAIN), (" + acceptance", ACCEPTANCE))
+    for form in ESTIMATORS
+}
+TOTAL: dict[str, dict[str, Any]] = {"paper's best": HARD, "qmcmd default": {}}
+TABLES = {
+    "hellmann_feynman_forces": HELLMANN_FEYNMAN,
+    "pulay_forces": PULAY,
+    "forces": TOTAL,
+    "pulay_pressure": PULAY,
+    "pressure": TOTAL,
+    "stress": TOTAL,
+}
+STRUCTURE_SAMPLES, BINS, TIMED_SWEEPS = 8192, 40, 5
+MOST_STORED = 2e6  # samples x atoms on a rank, since all are kept
+
+
+def compare(
+    ensemble: Ensemble,
+    settings: Settings,
+    ranks: Ranks,
+    random: np.random.Generator,
+    report: Report,
+    count: int,
+) -> dict[str, Any]:
+    """In atomic units, at the first twist. Means are of the first component; variances of all."""
+    (problem, psi, start, _), system = ensemble, ensemble.problem.system
+    bands, walkers = psi.bands(problem, 0), len(start.electrons[0])
+    sweeps = math.ceil(min(count / ranks.size, MOST_STORED / len(system.numbers)) / walkers)
+    chain, samples = start.chain(0, bands, settings.sampling, random), []
+    chain.equilibrate(ranks)
+
+    def draw(forms: Iterable[str], with_controls: bool, count: int) -> Iterator[Sample]:
+        terms = system.spins[0], tuple(forms), with_controls
+        observer = Observer(psi.model, problem.hamiltonian, *terms)
+        return sampler.samples(copy.copy(chain), observer, bands.geometry_response, count)
+
+    for sample in draw(ESTIMATORS, True, max(sweeps, 2)):
+        samples.append(sample)
+        report(Event("", "sampling", len(samples), sweeps))
+
+    typical = sampler.typical_node_distance(samples[0], ranks)
+    scan = _scan(system, samples, typical, ranks)
+    timed = [draw(["ibp2"], controls, TIMED_SWEEPS + 1) for controls in (False, True)]
+    seconds = _seconds_per_sweep(system, timed) / walkers
+    tables: dict[str, dict[str, Any]] = {}
+    for observable, variants in TABLES.items():
+        if system.cell is None and "forces" not in observable:
+            continue
+        tables[observable] = {}
+        for name, options in variants.items():
+            epsilon = scan["chosen"] if options else cutoffs.automatic_epsilon(typical)
+            row = _row(_fed(system, samples, options, epsilon), samples, observable, ranks)
+            tables[observable][name] = row | {"seconds": seconds[int(not options)]}
+        report(Event("", "comparing", len(tables), len(TABLES)))
+    return {
+        "samples": len(samples) * walkers * ranks.size,
+        "tables": tables,
+        "scan": scan,
+        "structure": _structure(system, samples, ranks),
+    }
+
+
+def _fed(system: System, samples: list[Sample], options: dict, epsilon: float) -> EnergySlope:
+    """Only the default, which has no options, removes the net force."""
+    estimator = EnergySlope(system, np.ones(1), EstimatorSettings(**options), epsilon, not options)
+    for sample in samples:
+        estimator.add(sample)
+    return estimator
+
+
+def _row(estimator: EnergySlope, samples: list[Sample], name: str, ranks: Ranks) -> dict[str, Any]:
+    walkers, means = len(samples[0].move.accepted), estimator.means(0)
+    singles = [estimator.finalise(means, ranks, estimator.per_walker(s))[name] for s in samples]
+    values = np.reshape(singles, (len(samples), walkers, -1))
+    mean, error = ranks.mean_and_error(estimator.values(ranks)[name].reshape(walkers, -1))
+    variance = ranks.mean_and_error(np.mean((values - mean) ** 2, axis=(0, 2)))
+    firsts = np.concatenate(ranks.gather(values[..., 0].ravel()))
+    return {
+        "estimate": Estimate(mean[0], error[0]),
+        "variance": variance,
+        "autocorrelation": np.mean(error**2) * len(firsts) / (variance.mean + 1e-300),
+        "values": firsts,
+    }
+
+
+def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -> dict[str, Any]:
+    """The one-point cutoff's mean and variance against epsilon, as in the paper's rule."""
+    observable = "pulay_forces" if system.cell is None else "pulay_pressure"
+    epsilons = typical * np.array(cutoffs.SCAN_FRACTIONS)
+    rows, by_walker = [], []
+    for epsilon in epsilons:
+        estimator = _fed(system, samples, HARD, epsilon)
+        rows.append(_row(estimator, samples, observable, ranks))
+        values = estimator.values(ranks)[observable]
+        by_walker.append(np.concatenate(ranks.gather(values.reshape(len(values), -1)[:, 0])))
+    estimates = [row["estimate"] for row in rows]
+    has_phase = ranks.broadcast(samples[0].current.has_phase)
+    order = cutoffs.bias_order("one_point", 0, hamiltonian_moves=True, has_phase=has_phase)
+    return {
+        "observable": observable,
+        "epsilons": epsilons,
+        "estimates": estimates,
+        "variances": [row["variance"] for row in rows],
+        "chosen": float(epsilons[cutoffs.choose_epsilon(estimates)]),
+        "order": order,
+        "extrapolated": cutoffs.extrapolate(epsilons[:5], np.transpose(by_walker[:5]), order),
+    }
+
+
+def _seconds_per_sweep(system: System, runs: list[Iterator[Sample]]) -> np.ndarray:
+    """On one rank, without and with control variates; the two take turns."""
+    estimators, times = [_fed(system, [], options, 0.01) for options in (HARD, {})], []
+    for _ in range(TIMED_SWEEPS + 1):
+        for estimator, sweeps in zip(estimators, runs, strict=True):
+            start = time.perf_counter()
+            estimator.add(next(sweeps))
+            times.append(time.perf_counter() - start)
+    return np.median(np.reshape(times, (-1, 2))[1:], axis=0)
+
+
+def _structure(system: System, samples: list[Sample], ranks: Ranks) -> dict[str, Any]:
+    largest = 4.0 if system.cell is None else structure.largest_radius(system.cell)
+    edges = np.linspace(0, largest, BINS + 1)
+    sweeps = math.ceil(STRUCTURE_SAMPLES / (len(samples[0].move.accepted) * ranks.size))
+    series: dict[str, list[structure.Profile]] = {}
+    for sample in samples[:: max(len(samples) // sweeps, 1)][:sweeps]:
+        electrons, scores = sample.current.electrons, 2 * sample.current.drift
+        profiles = structure.spin_pair_correlations(
+            electrons, scores, system.spins[0], edges, system.cell
+        )
+        around = electrons, scores, system.positions, edges
+        if system.cell is None:
+            profiles["density about the nuclei"] = structure.radial_density(*around)
+        else:
+            profiles["electron-nucleus"] = structure.electron_nucleus_correlation(
+                *around, system.cell
+            )
+        for name, profile in profiles.items():
+            series.setdefault(name, []).append(profile)
+    return {
+        "radii": structure.centres(edges),
+        "profiles": {
+            name: [ranks.mean_and_error(form) for form in np.mean(each, axis=0)]
+            for name, each in series.items()
+        },
+    }

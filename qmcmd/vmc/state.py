@@ -1,0 +1,76 @@
+"""All that a run carries from one geometry to the next, as values that steps return."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
+from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.types import Geometry
+from qmcmd.optimization.natural_gradient import Curvature
+from qmcmd.sampling.chain import Chain
+from qmcmd.sampling.settings import SamplingSettings
+from qmcmd.wavefunction.bands import Bands
+from qmcmd.wavefunction.neural import NeuralWaveFunction
+
+
+class Problem(NamedTuple):
+    """Changes only with the geometry."""
+
+    system: System  # in the reduced cell, with positions that continue those before
+    hamiltonian: Hamiltonian
+    basis: np.ndarray  # from the caller's cell to the reduced one
+    first_cell: np.ndarray | None  # for which that basis was chosen
+    ewald_cell: np.ndarray | None  # for which the Ewald sums were planned
+    twists: np.ndarray  # (T, 2, 3)
+    weights: np.ndarray  # (T,)
+
+
+class WaveFunction(NamedTuple):
+    """Its numbers change only in an optimisation step."""
+
+    model: NeuralWaveFunction
+    parameters: np.ndarray
+    age: int = 0  # optimisation steps behind the parameters
+    scatter: np.ndarray | None = None  # (deviations, P) of the parameters over seeds
+    curvature: Curvature | None = None
+
+    def bands(self, problem: Problem, twist: int) -> Bands:
+        geometry = Geometry(problem.system.positions, problem.system.cell, problem.twists[twist])
+        return Bands(self.model, self.parameters, geometry, len(problem.twists) > 1)
+
+
+class Walkers(NamedTuple):
+    electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
+    step: float  # of the leapfrog, in bohr
+
+    def chain(
+        self, twist: int, bands: Bands, settings: SamplingSettings, random: np.random.Generator
+    ) -> Chain:
+        start = bands.geometry, self.electrons[twist], self.step
+        return Chain(bands.model, bands.state, *start, settings, random)
+
+    def after(self, twist: int, chain: Chain) -> "Walkers":
+        before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
+        return Walkers((*before, chain.electrons, *behind), chain.step)
+
+
+class Training(NamedTuple):
+    """Progress of the optimisation at the current geometry."""
+
+    planned: int  # steps
+    warm: bool = False
+    by_rule: bool = False  # the stopping rule may end it sooner
+    energies: tuple[float, ...] = ()
+    variances: tuple[float, ...] = ()
+    average: np.ndarray | None = None  # of the recent parameters
+    average_scatter: np.ndarray | None = None
+    rollbacks: int = 0
+    finished: bool = False
+
+
+class Ensemble(NamedTuple):
+    problem: Problem
+    psi: WaveFunction
+    walkers: Walkers
+    training: Training

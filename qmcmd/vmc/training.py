@@ -1,0 +1,152 @@
+"""The optimisation loop of one geometry, over ranks and twists."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qmcmd.errors import CalculationError
+from qmcmd.inputs.config import Settings
+from qmcmd.optimization import scatter, stopping
+from qmcmd.optimization.gradient import Batch, gram, sample_batch
+from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
+from qmcmd.optimization.restraint import restrained
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.sampling.walkers import first_step, place
+from qmcmd.vmc.state import Ensemble, Training, Walkers, WaveFunction
+from qmcmd.vmc.twists import in_turn
+from qmcmd.wavefunction.bands import BAND_PARAMETERS
+
+MOST_ROLLBACKS = 4
+AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
+
+
+def sample_gradient(
+    ensemble: Ensemble, settings: Settings, ranks: Ranks, random: np.random.Generator
+) -> tuple[Batch, Walkers]:
+    """One batch from each of a few twists, which take turns from one geometry to the next."""
+    problem, psi, walkers, training = ensemble
+    twists, batches = in_turn(len(problem.twists), psi.age), []
+    for visit, twist in enumerate(twists, len(training.energies) * len(twists)):
+        bands = psi.bands(problem, twist)
+        chain = walkers.chain(twist, bands, settings.sampling, random)
+        if visit < len(problem.twists) and not training.warm:
+            chain.equilibrate(ranks)
+        for _ in range(settings.optimization.moves):
+            last_move = chain.point, chain.tune(ranks)
+        ends = last_move if settings.optimization.acceptance_trick else None
+        signs = scatter.walker_signs(len(chain.electrons), ranks.random(settings.seed, 0, 0, twist))
+        response = bands.parameter_response
+        batches.append(sample_batch(chain, problem.hamiltonian, response, ranks, signs, ends))
+        walkers = walkers.after(twist, chain)
+    return combine(batches, problem.weights[twists]), walkers
+
+
+def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    weights = weights / weights.sum()
+    energies, variances, gradients, stiffness, caution = zip(*batches, strict=True)
+
+    def stacked(rows: tuple[np.ndarray, ...]) -> np.ndarray:
+        return np.vstack([part * float(w) ** 0.5 for part, w in zip(rows, weights, strict=True)])
+
+    means = weights @ energies, weights @ variances, np.tensordot(weights, gradients, 1)
+    return Batch(*means, stacked(stiffness), stacked(caution))
+
+
+def descend(ensemble: Ensemble, batch: Batch, settings: Settings, ranks: Ranks) -> Ensemble:
+    """One natural-gradient step, of the parameters and of their scatter."""
+    problem, psi, walkers, training = ensemble
+    options, electrons = settings.optimization, problem.system.electrons
+    if problem.system.cell is not None:
+        span = psi.model.layout.span(BAND_PARAMETERS)
+        batch = restrained(batch, psi.parameters, span, electrons, ranks)
+    deviations = psi.scatter
+    if deviations is None:
+        deviations = np.zeros((scatter.DEVIATIONS, len(psi.parameters)))
+    # Only parameters that gave a sound batch enter the average, which is what a rollback restores.
+    training = _averaged(training, psi._replace(scatter=deviations))._replace(
+        energies=(*training.energies, batch.energy), variances=(*training.variances, batch.variance)
+    )
+    restoring = scatter.restoring_gradient(deviations, batch.stiffness, ranks)
+    optimizer = natural_gradient(options, electrons)
+    rate = options.warm_rate if training.warm else learning_rate(options)(psi.age)
+    steps, curvature = optimizer.update(
+        np.vstack([batch.gradients, restoring]),
+        psi.curvature or optimizer.init(psi.parameters),
+        curvature=ranks.sum(gram(np.vstack([batch.stiffness, batch.caution]))),
+        rate=rate / 2**training.rollbacks,
+    )
+    (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
+    parameters, deviations = ranks.broadcast(
+        (psi.parameters + update, scatter.relaxed(deviations, restoring, back) + noise)
+    )
+    psi = WaveFunction(psi.model, parameters, psi.age + 1, deviations, curvature)
+    return Ensemble(problem, psi, walkers, training)
+
+
+def _averaged(training: Training, psi: WaveFunction) -> Training:
+    """With these parameters and their scatter counted in the running averages."""
+    share = min(1, AVERAGING / (len(training.energies) + 1))
+    pairs = (training.average, psi.parameters), (training.average_scatter, psi.scatter)
+    mean, deviations = (new if old is None else old + share * (new - old) for old, new in pairs)
+    return training._replace(average=mean, average_scatter=deviations)
+
+
+def _at_average(psi: WaveFunction, training: Training) -> WaveFunction:
+    if training.average is None:
+        return psi
+    return psi._replace(parameters=training.average, scatter=training.average_scatter)
+
+
+def finish(ensemble: Ensemble) -> Ensemble:
+    """Count the last step too, and freeze the parameters at their average."""
+    problem, psi, walkers, training = ensemble
+    training = _averaged(training, psi) if training.energies else training
+    return Ensemble(problem, _at_average(psi, training), walkers, training._replace(finished=True))
+
+
+def advance(
+    ensemble: Ensemble,
+    settings: Settings,
+    ranks: Ranks,
+    random: np.random.Generator,
+    warn: Callable[[str], None],
+) -> Ensemble:
+    """Take one step, or roll back, or finish."""
+    training, electrons = ensemble.training, ensemble.problem.system.electrons
+    tolerance = settings.optimization.tolerance * electrons
+    if len(training.energies) >= training.planned or (
+        training.by_rule
+        and stopping.has_converged(training.energies, training.variances, tolerance)
+    ):
+        return finish(ensemble)
+    with np.errstate(all="ignore"):  # a NaN on any rank reaches all of them through the sums
+        batch, walkers = sample_gradient(ensemble, settings, ranks, random)
+    rows = ranks.sum(batch.stiffness.sum() + batch.caution.sum())
+    sound = np.isfinite(batch.gradients).all() and np.isfinite(rows)
+    if sound and not stopping.has_diverged(batch.variance, training.variances, electrons):
+        return descend(ensemble._replace(walkers=walkers), batch, settings, ranks)
+    fault = "diverged" if sound else "met a NaN"
+    fault = f"The optimisation {fault} at step {len(training.energies) + 1}"
+    if training.rollbacks == MOST_ROLLBACKS:
+        raise CalculationError(
+            f"{fault}, after {MOST_ROLLBACKS} rollbacks. Lower `optimization.largest_step`, "
+            "or set `network.precision` to float64."
+        )
+    warn(f"{fault}. All ranks rolled back, and the learning rate was halved.")
+    return _rolled_back(ensemble, settings, ranks, random)
+
+
+def _rolled_back(
+    ensemble: Ensemble, settings: Settings, ranks: Ranks, random: np.random.Generator
+) -> Ensemble:
+    problem, psi, (electrons, _), training = ensemble
+    psi = _at_average(psi, training)._replace(curvature=None)
+    placed = tuple(place(problem.system, len(old), random) for old in electrons)
+    walkers = Walkers(placed, first_step(problem.system))
+    for twist in range(len(placed)):
+        chain = walkers.chain(twist, psi.bands(problem, twist), settings.sampling, random)
+        chain.equilibrate(ranks)
+        walkers = walkers.after(twist, chain)
+    return Ensemble(problem, psi, walkers, training._replace(rollbacks=training.rollbacks + 1))
