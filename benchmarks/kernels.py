@@ -1,6 +1,7 @@
 """Kernels on one thread. A sample is one move of all electrons, and what is measured after it."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Iterator
 from unittest import mock
@@ -9,17 +10,16 @@ import folx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from qmcmd.hamiltonian.kinetic import kinetic_energy
-from timing import hydrogen, in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.engine.engine import Engine
-from qmcmd.estimators.sampler import Recorder
+from qmcmd.estimators.energy_slope import EnergySlope
+from qmcmd.estimators.local import Observer
+from qmcmd.estimators.sampler import samples
+from qmcmd.hamiltonian.hamiltonian import kinetic_energy
 from qmcmd.kernels.compiler import CPU_OPTIONS, over_walkers
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.vmc.measuring import Stream
-from qmcmd.vmc.training import open_chain
 
 WALKERS = {2: 256, 3: 32, 4: 8}
 
@@ -29,8 +29,8 @@ def _in_plain_operations() -> Iterator[None]:
     """folx has fast rules for JAX's own functions, and would take full Hessians of ours."""
     plain = {
         "jax.lax.optimization_barrier": lambda x: x,
-        "qmcmd.kernels.compiler.with_layout_constraint": lambda x, _: x,
-        "qmcmd.kernels.pairs.cos_sin": lambda x: (
+        "qmcmd.kernels.arrays.with_layout_constraint": lambda x, _: x,
+        "qmcmd.kernels.waves.cos_sin": lambda x: (
             jnp.cos(2 * np.pi * x),
             jnp.sin(2 * np.pi * x),
         ),
@@ -49,25 +49,24 @@ class Case:
         system, settings = hydrogen(repeats, self.walkers)
         engine = Engine(settings)
         engine.optimize(system)
-        ensemble, options = engine.ensemble, (settings, Ranks(), np.random.default_rng(0))
-        self.ensemble, self.settings = ensemble, settings
-        self.bands = ensemble.bands(0)
-        self.chain = open_chain(ensemble, 0, self.bands, settings, options[-1])
+        self.problem, self.psi, walkers, _ = engine.ensemble
+        self.settings, self.bands = settings, self.psi.bands(self.problem, 0)
+        self.chain = walkers.chain(0, self.bands, settings.sampling, np.random.default_rng(0))
         self.chain.equilibrate(Ranks())
-        ensemble.walkers[0], ensemble.step = self.chain.electrons, self.chain.step
-        self.coulomb = ensemble.coulomb(settings)
-        self._sweeps = Stream(ensemble, *options, ("ibp2",), True).sweeps(0, 10**6)
-        self._recorder = Recorder(ensemble.system, settings.estimators, Ranks(), np.ones(1), True)
+        terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True
+        observer, response = Observer(self.psi.model, *terms), self.bands.geometry_response
+        self._sweeps = samples(copy.copy(self.chain), observer, response, 10**6)
+        self._estimator = EnergySlope(system, np.ones(1), settings.estimators, 0.02, True)
 
     def energy_sample(self) -> jax.Array:
         chain = self.chain
         chain.move()
         filling = tuple(pair[:, 0] for pair in chain.point.filling)
         arguments = chain.state._replace(filling=filling), chain.geometry, chain.electrons
-        return local_energies(chain.trial, self.coulomb, *arguments)
+        return local_energies(chain.trial, self.problem.hamiltonian, *arguments)
 
     def full_sample(self) -> None:
-        self._recorder.add(next(self._sweeps))
+        self._estimator.add(next(self._sweeps))
 
     def kinetic_operations(self) -> float:
         """Floating-point operations of one walker's kinetic energy, by XLA's count."""
@@ -85,7 +84,9 @@ class Case:
             if structured:
                 return kinetic_energy(*model.derivatives(state, x, geometry)[:2])
             with _in_plain_operations():
-                found = folx.forward_laplacian(lambda y: model.log_psi(state, y, geometry))(x)
+                found = folx.forward_laplacian(
+                    lambda y: model.signed_log_psi(state, y, geometry)[0]
+                )(x)
             return kinetic_energy(found.jacobian.dense_array, found.laplacian)
 
         def batch(state, geometry, electrons):

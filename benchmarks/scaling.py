@@ -17,6 +17,7 @@ from qmcmd.optimization.gradient import sample_batch
 from qmcmd.optimization.natural_gradient import natural_gradient
 from qmcmd.optimization.scatter import walker_signs
 from qmcmd.parallel.ranks import Ranks
+from qmcmd.wavefunction.bands import Bands
 
 SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
 WALKERS, WARM_STEPS = 16_384, 10
@@ -25,20 +26,20 @@ MESSAGES = 500  # a generous count of the small reductions in an MD step
 
 def model() -> Iterator[str]:
     large = case(4)
-    chain, ensemble = large.chain, large.ensemble
-    count, coordinates = len(ensemble.parameters), chain.geometry.nuclei.size
+    chain, problem, psi = large.chain, large.problem, large.psi
+    count, coordinates = len(psi.parameters), chain.geometry.nuclei.size
     optimizer = natural_gradient(large.settings.optimization, large.atoms)
-    state = optimizer.init(ensemble.parameters)
+    state = optimizer.init(psi.parameters)
     response, signs = large.bands.parameter_response, walker_signs(large.walkers, chain.random)
     parts = {
         "sample with forces": large.full_sample,
         "sample of the gradient": lambda: (
             chain.move(),
-            sample_batch(chain, large.coulomb, response, Ranks(), signs),
+            sample_batch(chain, problem.hamiltonian, response, Ranks(), signs),
         ),
-        "bands": lambda: ensemble.bands(0).parameter_response,
+        "bands": lambda: psi.bands(problem, 0).parameter_response,
         "solve": lambda: optimizer.update(np.ones(count), state, curvature=state.average, rate=0.1),
-        "response to the nuclei": large.bands.geometry_response,
+        "response to the nuclei": lambda: Bands.geometry_response.func(large.bands),
     }
     seconds = in_turns(*parts.values(), rounds=2)
     seconds[:2] /= large.walkers

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import jax
 import numpy as np
@@ -39,7 +40,7 @@ def test_later_geometries_start_warm_and_compile_nothing():
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
     assert len(history["energies"]) == 2
-    assert using.ensemble.age == 14
+    assert using.ensemble.psi.age == 14
 
 
 def test_local_energies_do_not_depend_on_how_the_crystal_is_written():
@@ -53,11 +54,10 @@ def test_local_energies_do_not_depend_on_how_the_crystal_is_written():
     def energies(system, electrons):
         using = engine(optimization_steps=0, network={"precision": "float64"})
         using.optimize(system)
-        found = using.ensemble
-        geometry, state = found.geometry(0), found.bands(0).state
-        constants = found.model, found.coulomb(using.settings)
+        problem, psi, *_ = using.ensemble
+        bands, constants = psi.bands(problem, 0), (psi.model, problem.hamiltonian)
         evaluate = quickly(functools.partial(local_energies.__wrapped__, *constants))
-        return evaluate(state, geometry, electrons).real
+        return evaluate(bands.state, bands.geometry, electrons).real
 
     other = System(
         [1] * 4, positions, basis @ TRICLINIC @ rotation, twist=[1, 0, -2] - basis @ twist
@@ -121,6 +121,15 @@ def test_a_twist_average_is_the_mean_over_its_twists():
         assert_agree(getattr(whole, name), mean, spread / 10)
 
 
+def test_measuring_changes_nothing_but_the_walkers():
+    using = engine()
+    using.optimize(CRYSTAL)
+    before = pickle.dumps(using.ensemble._replace(walkers=None)), using.ensemble.walkers
+    using.measure()
+    assert pickle.dumps(using.ensemble._replace(walkers=None)) == before[0]
+    assert not np.allclose(using.ensemble.walkers.electrons, before[1].electrons)
+
+
 def test_a_strain_counts_as_a_move():
     using = engine()
     using.optimize(CRYSTAL)
@@ -130,13 +139,13 @@ def test_a_strain_counts_as_a_move():
 def test_single_warm_steps_change_the_parameters_and_see_every_twist():
     using = engine(optimization_steps=0, optimization={"warm_steps": 1}, twists=(2, 2, 5))
     using.optimize(CRYSTAL)
-    first = list(using.ensemble.walkers)
+    first = using.ensemble.walkers.electrons
     for step in range(1, 4):
-        before = using.ensemble.parameters
+        before = using.ensemble.psi.parameters
         using.optimize(System([1, 1], SITES + 1e-6 * step * np.eye(2, 3), TRICLINIC))
-        assert np.abs(using.ensemble.parameters - before).max() > 1e-4
+        assert np.abs(using.ensemble.psi.parameters - before).max() > 1e-4
     assert len(first) == 10
-    for old, new in zip(first, using.ensemble.walkers, strict=True):
+    for old, new in zip(first, using.ensemble.walkers.electrons, strict=True):
         assert np.median(np.abs(new - old)) > 0.01
 
 
@@ -185,7 +194,7 @@ def test_another_run_gives_its_wave_function(tmp_path):
     for system in (CRYSTAL, System([1, 1], SITES + np.array([[0], [1.9]]), TRICLINIC)):
         second = engine(wavefunction=str(tmp_path), optimization_steps=0, network={"width": 9})
         second.optimize(system)
-        np.testing.assert_array_equal(second.ensemble.parameters, first.ensemble.parameters)
+        np.testing.assert_array_equal(second.ensemble.psi.parameters, first.ensemble.psi.parameters)
 
 
 def test_training_on_several_cells_helps_on_another(tmp_path):
@@ -202,7 +211,8 @@ def test_a_nan_rolls_back_a_bounded_number_of_times(monkeypatch):
     def poison(event):
         lines.append(event.text)
         if event.done == 5 and not using.ensemble.training.rollbacks:
-            using.ensemble.parameters = using.ensemble.parameters * np.nan
+            psi = using.ensemble.psi._replace(parameters=using.ensemble.psi.parameters * np.nan)
+            using.ensemble = using.ensemble._replace(psi=psi)
 
     using = engine(report=poison)
     assert using.optimize(H2)["rollbacks"] == 1

@@ -37,13 +37,13 @@ def test_one_two_and_three_ranks_agree(tmp_path):
         assert 0.6 < other["energy_error"] / results[0]["energy_error"] < 1.6
 
 
-def on_two_ranks(script, folder):
+def on_ranks(script, folder, count=2):
     """What each rank wrote to its JSON file, and standard error."""
-    command = [BIN / "mpiexec", "-n", "2", sys.executable, "-c", textwrap.dedent(script)]
+    command = [BIN / "mpiexec", "-n", str(count), sys.executable, "-c", textwrap.dedent(script)]
     log = subprocess.run(
         command, cwd=folder, check=True, timeout=400, capture_output=True, text=True
     )
-    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)], log.stderr
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(count)], log.stderr
 
 
 def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_one(tmp_path):
@@ -66,10 +66,39 @@ def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_on
         with open(os.environ["PMI_RANK"] + ".json", "w") as file:
             json.dump(atoms.get_potential_energy(), file)
     """
-    (first, second), log = on_two_ranks(script, tmp_path)
+    (first, second), log = on_ranks(script, tmp_path)
     assert first == second == pytest.approx(-31.6, abs=0.8)
     assert log.count("All ranks rolled back") == 1
     assert RunFolder(tmp_path / "out").record()["starts"][0]["ranks"] == 2
+
+
+def test_groups_of_unequal_size_work_side_by_side(tmp_path):
+    write_inputs(tmp_path)
+    script = """
+        import json, numpy as np
+        from qmcmd import System
+        from qmcmd.engine.engine import Engine
+        from qmcmd.inputs.config import resolve
+        from qmcmd.parallel.mpi import MPIRanks
+
+        world = MPIRanks(3)
+        index, group = world.split(2)
+        engine = Engine(resolve("tiny.toml"), ranks=group)
+        engine.optimize(System([1, 1], [[0, 0, 0], [0, 0, (1.0, 2.0)[index]]]))
+        found = {
+            "place": [index, group.rank, group.size],
+            "force": engine.measure().forces.mean[1, 2],
+            "draw": group.split(3)[1].random(0).random(),
+            "mean": world.mean_and_error(np.array_split(np.arange(7.0), 3)[world.rank]),
+        }
+        with open(f"{world.rank}.json", "w") as file:
+            json.dump(found, file)
+    """
+    found = on_ranks(script, tmp_path, 3)[0]
+    assert [each["place"] for each in found] == [[0, 0, 2], [0, 1, 2], [1, 0, 1]]
+    assert found[0]["force"] == found[1]["force"] > 0.2 > 0 > found[2]["force"]
+    assert len({each["draw"] for each in found}) == 3
+    assert found[2]["mean"] == pytest.approx([3, np.sqrt(2 / 3)])
 
 
 def test_under_mpiexec_our_thermostat_agrees_on_all_ranks_and_others_are_refused(tmp_path):
@@ -94,7 +123,7 @@ def test_under_mpiexec_our_thermostat_agrees_on_all_ranks_and_others_are_refused
         with open(os.environ["PMI_RANK"] + ".json", "w") as file:
             json.dump(found, file)
     """
-    (first, second), _ = on_two_ranks(script, tmp_path)
+    (first, second), _ = on_ranks(script, tmp_path)
     assert first == second
     assert "The atoms differ between ranks: 0 and 1 have different positions" in first["refusal"]
 

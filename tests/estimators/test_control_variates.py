@@ -4,6 +4,7 @@ from systems import assert_within
 from qmcmd.core.estimate import Estimate
 from qmcmd.estimators.control_variates import Regression
 from qmcmd.estimators.stein_fields import Controls
+from qmcmd.hamiltonian.ions import Ion
 from qmcmd.parallel.ranks import Ranks
 
 
@@ -11,9 +12,9 @@ def corrected(random, walkers):
     """A target of mean 1 that is skewed in its control, which biases an ordinary regression."""
     terms = random.exponential(size=(walkers, 3, 2)) - 1
     target = (terms[..., 0] ** 2)[None]
-    regression, controls = Regression((1,), periodic=False), Controls(terms, None, None)
+    regression, controls = Regression((Ion(1, 1, 1),), periodic=False), Controls(terms, None, None)
     regression.add(controls, target - 1)
-    return target, regression.correction(controls, regression.fit(Ranks(), targets=1))
+    return target, regression.correction(controls, Ranks())
 
 
 def test_cross_fitting_lowers_the_variance_and_keeps_the_mean():

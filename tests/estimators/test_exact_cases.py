@@ -4,15 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from qmcmd.estimators.accumulator import Accumulator
 from systems import EXACT_CASES, assert_within, gaussian_case
 
 from qmcmd import InputError, System, measure
+from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS, exponential_integral
 from qmcmd.estimators.local import Observer
-from qmcmd.estimators.sampler import samples
+from qmcmd.estimators.sampler import measurement, samples
 from qmcmd.estimators.settings import EstimatorSettings
-from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.kernels.types import Geometry, State
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
@@ -63,16 +63,16 @@ def variant_results(name):
     start = walkers.place(system, 512, random)
     chain = Chain(trial, State(), geometry, start, 0.3, SamplingSettings(), random)
     assert chain.equilibrate(Ranks())
-    coulomb = Coulomb.plan(system.numbers, system.cell, 1e-6)
-    observer = Observer(trial, coulomb, system.spins[0], tuple(ESTIMATORS), with_controls=True)
-    accumulators = [
-        Accumulator(system, EstimatorSettings(**options), 0.03, np.ones(1), False)
+    hamiltonian = Hamiltonian.of(system.ions, system.cell, 1e-6)
+    observer = Observer(trial, hamiltonian, system.spins[0], tuple(ESTIMATORS), with_controls=True)
+    estimators = [
+        EnergySlope(system, np.ones(1), EstimatorSettings(**options), 0.03, False)
         for options in VARIANTS
     ]
     for sample in samples(chain, observer, (), 250):
-        for accumulator in accumulators:
-            accumulator.add(sample)
-    return [accumulator.result(Ranks()) for accumulator in accumulators]
+        for estimator in estimators:
+            estimator.add(sample)
+    return [measurement([estimator], Ranks()) for estimator in estimators]
 
 
 @pytest.mark.parametrize(

@@ -3,16 +3,16 @@
 import jax
 import numpy as np
 import pytest
-from qmcmd.estimators.accumulator import Accumulator
 from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model, quickly
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import volume
+from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.local import Observer, observe
 from qmcmd.estimators.sampler import samples
 from qmcmd.estimators.settings import EstimatorSettings
-from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
@@ -27,7 +27,7 @@ TWIST = 0.25, -0.1, 0.4
 DIAGONAL = np.outer([0, 1.4, 2.8], np.ones(3))
 
 
-def mover(model, parameters, geometry, coulomb):
+def mover(model, parameters, geometry, hamiltonian):
     """From a change to the log density and the local energy there, with the bands solved anew.
 
     The filling U^+ makes Psi(x') proportional to rho(x', x), so nothing is drawn.
@@ -42,16 +42,16 @@ def mover(model, parameters, geometry, coulomb):
             electrons = deform(change, electrons, geometry)[0]
             log, excitations = amplitudes(state, electrons, there)
             filled = state._replace(filling=tuple(u.conj().swapaxes(1, 2) for u in excitations))
-            return np.real([2 * log, local_energies(model, coulomb, filled, there, electrons)])
+            return np.real([2 * log, local_energies(model, hamiltonian, filled, there, electrons)])
 
         return at
 
     return moved
 
 
-def gradients(system, accumulator):
+def gradients(system, estimator):
     """Each walker's dE/dp, and its Pulay part."""
-    values = accumulator.walker_values(Ranks())
+    values = estimator.values(Ranks())
 
     def gradient(forces, stress):
         strain = [] if system.cell is None else [values[stress] * volume(system.cell)]
@@ -73,10 +73,10 @@ def gradients(system, accumulator):
 def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     """None has a nodal surface, at which the finite difference would have no variance."""
     model, parameters, geometry, bands = perturbed_model(system, noise=0.08)
-    coulomb = Coulomb.plan(system.numbers, system.cell, 1e-6)
-    moved, count = mover(model, parameters, geometry, coulomb), coordinate_count(geometry)
-    observer = Observer(model, coulomb, system.spins[0], ("ibp2",), with_controls=True)
-    state, response = bands.state, bands.geometry_response()
+    hamiltonian = Hamiltonian.of(system.ions, system.cell, 1e-6)
+    moved, count = mover(model, parameters, geometry, hamiltonian), coordinate_count(geometry)
+    observer = Observer(model, hamiltonian, system.spins[0], ("ibp2",), with_controls=True)
+    state, response = bands.state, bands.geometry_response
     random = np.random.default_rng(0)
     start = walkers.place(system, WALKERS, random)
     chain = Chain(model, state, geometry, start, 0.3, SamplingSettings(), random)
@@ -90,8 +90,8 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     np.testing.assert_allclose(slopes - slopes.mean(), expected - expected.mean(), atol=1e-4)
 
     # A pilot finds where the Pulay term is largest: one direction of the nuclei, one of the strain.
-    pilot, accumulator = (
-        Accumulator(system, EstimatorSettings(), 0.05, np.ones(1), False) for _ in range(2)
+    pilot, estimator = (
+        EnergySlope(system, np.ones(1), EstimatorSettings(), 0.05, False) for _ in range(2)
     )
     for sample in samples(chain, observer, response, 60):
         pilot.add(sample)
@@ -110,12 +110,12 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     # Both ends of each move count, as in the estimators, so that most of the noise is common.
     current, history = differences(chain.electrons), []
     for sample in samples(chain, observer, response, sweeps):
-        accumulator.add(sample)
+        estimator.add(sample)
         proposed = differences(sample.move.proposed)
         history.append(current + sample.move.probability * (proposed - current))
         current = np.where(sample.move.accepted, proposed, current)
 
-    total, pulay = gradients(system, accumulator)
+    total, pulay = gradients(system, estimator)
     for direction, (energy, energy_slope, weight_slope, product) in zip(
         directions, np.mean(history, axis=0).swapaxes(0, 1), strict=True
     ):

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmcmd.core import lattice
-from qmcmd.kernels.pairs import cos_sin, own_images, pairs
+from qmcmd.kernels.pairs import own_images, pairs
+from qmcmd.kernels.waves import cos_sin
 
 seeds = st.integers(0, 2**32)
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)

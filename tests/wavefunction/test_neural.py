@@ -6,7 +6,8 @@ import pytest
 from systems import FOUR_SITES, TRICLINIC, bcc, perturbed_model, quickly
 
 from qmcmd import System
-from qmcmd.hamiltonian.coulomb import Coulomb
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian
+from qmcmd.hamiltonian.ions import Ion
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.wavefunction.user import UserWaveFunction
 
@@ -46,7 +47,7 @@ def prepared(name):
 @every_system
 def test_structured_laplacian_is_the_trace_of_the_hessian(name):
     _, derivatives, electrons, (model, state, geometry) = prepared(name)
-    generic = UserWaveFunction(lambda x, *_: model.log_psi(state, x, geometry))
+    generic = UserWaveFunction(lambda x, *_: model.signed_log_psi(state, x, geometry)[0])
     expected = quickly(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
         electrons
     )
@@ -90,12 +91,27 @@ def test_cusps_cancel_every_coulomb_singularity(name):
         assert residue == pytest.approx(-charge_product, abs=0.02)
 
 
+class SoftLithium(System):
+    ions = Ion(element=3, charge=1, cusp=0), Ion(1, 1, 1)
+
+
+@pytest.mark.parametrize("cell", [None, TRICLINIC])
+def test_element_charge_and_cusp_may_differ(cell):
+    system = SoftLithium([3, 1], FOUR_SITES[::2], cell, (1, 1))
+    model, _, geometry, bands = perturbed_model(system)
+    hamiltonian = Hamiltonian.of(system.ions, cell, 1e-6)
+    evaluate = quickly(lambda x: hamiltonian.local_energy(model, bands.state, x, geometry).total)
+    for position, uncancelled in zip(system.positions, (-1, 0), strict=True):
+        near, far = (evaluate(np.array([position + [d, 0, 0], [1.0, 1, 1]])) for d in (1e-4, 2e-4))
+        assert 2e-4 * (near - far) == pytest.approx(uncancelled, abs=1e-3)
+
+
 def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar():
     system = bcc(2, 1.31)
     electrons = system.positions + 0.7 * np.random.default_rng(0).standard_normal((32, 16, 3))
-    coulomb, energies = Coulomb.plan(system.numbers, system.cell, 1e-6), []
+    hamiltonian, energies = Hamiltonian.of(system.ions, system.cell, 1e-6), []
     for precision in ("float32", "float64"):
         model, _, geometry, bands = perturbed_model(system, precision, noise=0.01)
-        evaluate = quickly(functools.partial(local_energies.__wrapped__, model, coulomb))
+        evaluate = quickly(functools.partial(local_energies.__wrapped__, model, hamiltonian))
         energies.append(np.asarray(evaluate(bands.state, geometry, electrons)))
     assert np.median(np.abs(energies[0] - energies[1])) < 16 * 1e-5
