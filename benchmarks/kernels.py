@@ -10,6 +10,7 @@ import folx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import hydrogen, in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.engine.engine import Engine
@@ -20,6 +21,7 @@ from qmcmd.hamiltonian.hamiltonian import kinetic_energy
 from qmcmd.kernels.compiler import CPU_OPTIONS, over_walkers
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc.state import Context
 
 WALKERS = {2: 256, 3: 32, 4: 8}
 
@@ -51,7 +53,7 @@ class Case:
         engine.optimize(system)
         self.problem, self.psi, walkers, _ = engine.ensemble
         self.settings, self.bands = settings, self.psi.bands(self.problem, 0)
-        self.chain = walkers.chain(0, self.bands, settings.sampling, np.random.default_rng(0))
+        self.chain = walkers.chain(0, self.bands, Context(settings, Ranks(), Ranks().random(0)))
         self.chain.equilibrate(Ranks())
         terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True
         observer, response = Observer(self.psi.model, *terms), self.bands.geometry_response

@@ -1,6 +1,7 @@
 """The `analyze` command."""
 
 import json
+from contextlib import closing
 
 from ase.units import kB
 from rich.console import Console
@@ -18,14 +19,12 @@ def analyze_run(folder: RunFolder, samples: int, ranks: int, as_json: bool) -> N
     settings, frames = folder.settings().model_copy(update={"ranks": ranks}), folder.frames()
     if "ensemble" not in checkpoint.load(folder.path)[0]:
         raise InputError(f"{folder.path} holds no wave function yet.")
-    display = Display()
-    engine = RemoteEngine(settings, folder.path.resolve(), display)
-    try:
+    with (
+        closing(Display()) as display,
+        closing(RemoteEngine(settings, folder.path.resolve(), display)) as engine,
+    ):
         engine.restore()
         comparison = engine.analyze(samples)
-    finally:
-        engine.close()
-        display.close()
 
     figures = dict(estimators.figures(comparison))
     if settings.md.temperature and len(frames) > 2 and len(frames[0].numbers) > 1:

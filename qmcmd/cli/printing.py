@@ -1,5 +1,6 @@
 """Results as tables on standard output."""
 
+import numpy as np
 from ase.symbols import Symbols
 from rich.console import Console
 from rich.table import Table
@@ -12,12 +13,10 @@ from qmcmd.storage.frame import Frame
 def print_frame(frame: Frame) -> None:
     found = frame.estimates
     table = Table("Atom", "Force x (eV/Å)", "y", "z", box=None)
-    for index, (symbol, *force) in enumerate(
-        zip(Symbols(frame.numbers), *found["forces"], strict=True)
+    for index, (symbol, force) in enumerate(
+        zip(Symbols(frame.numbers), np.dstack(found["forces"]), strict=True)
     ):
-        table.add_row(
-            f"{index} {symbol}", *(str(Estimate(*pair)) for pair in zip(*force, strict=True))
-        )
+        table.add_row(f"{index} {symbol}", *(str(Estimate(*pair)) for pair in force))
     print(f"Energy    {found['energy']} eV")
     if "variance" in found:
         print(f"Variance  {found['variance']} eV², from {frame.samples} samples")

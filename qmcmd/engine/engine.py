@@ -19,7 +19,7 @@ from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.storage import checkpoint, hdf5
 from qmcmd.vmc import comparison, following, measuring, training
-from qmcmd.vmc.state import Ensemble, WaveFunction
+from qmcmd.vmc.state import Context, Ensemble, WaveFunction
 from qmcmd.wavefunction.parameters import Layout
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
@@ -52,11 +52,12 @@ class Engine:
         assert self.folder is not None
         tree, warning = checkpoint.load(self.folder)
         if warning:
-            self._warn(warning)
+            self.report(Event(f"Warning: {warning}"))
         self._draws, self._frames = tree["draws"], tree["frames"]
         if "ensemble" in tree:
             random = self.ranks.random(self.settings.seed, self._draws, 0)
-            self.ensemble = snapshot.from_tree(tree["ensemble"], self.settings, self.ranks, random)
+            context = Context(self.settings, self.ranks, random)
+            self.ensemble = snapshot.from_tree(tree["ensemble"], context)
         return self._frames
 
     def save(self, frames: int | None = None) -> None:
@@ -79,8 +80,7 @@ class Engine:
         self.ensemble, progress = ensemble, ensemble.training
         saved, was_finished = time.monotonic(), progress.finished
         while not progress.finished:
-            arguments = self.ensemble, self.settings, self.ranks, self._random()
-            self.ensemble = training.advance(*arguments, self._warn)
+            self.ensemble = training.advance(self.ensemble, self._context(self.report))
             if (progress := self.ensemble.training).energies:
                 note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
                 self.report(Event(note, "optimising", len(progress.energies), progress.planned))
@@ -115,8 +115,7 @@ class Engine:
         errors = {"forces": force_error, "stress": stress_error if periodic else None}
         wanted = {name: error for name, error in errors.items() if error is not None}
         while True:
-            arguments = self.ensemble, self.settings, self.ranks, self._random()
-            outcome, walkers = measuring.measure(*arguments, self._report_or_stop, wanted)
+            outcome, walkers = measuring.measure(self.ensemble, self._context(), wanted)
             self.ensemble, done = self.ensemble._replace(walkers=walkers), self.ensemble.training
             if isinstance(outcome, Measurement):
                 return outcome
@@ -126,43 +125,43 @@ class Engine:
     @one_blas_thread
     def analyze(self, samples: int) -> dict[str, Any]:
         assert self.ensemble is not None
-        arguments = self.ensemble, self.settings, self.ranks, self._random()
-        return comparison.compare(*arguments, self._report_or_stop, samples)
+        return comparison.compare(self.ensemble, self._context(), samples)
 
     @one_blas_thread
     def pretrain(self, systems: list[System], steps: int) -> None:
         """Train one set of parameters on all the systems, into the folder's model file."""
         assert self.folder is not None
-        arguments = self.settings, self.ranks, self._report_or_stop
-        pretraining.train(systems, steps, self._start, self.folder, *arguments)
+        random = self.ranks.random(self.settings.seed)
+        context = Context(self.settings, self.ranks, random, self._report_or_stop)
+        pretraining.train(systems, steps, self._start, self.folder, context)
 
     def close(self) -> None:
         """An engine in the caller's process holds nothing to release."""
 
     def _start(self, system: System, source: hdf5.Tree | None) -> Ensemble:
-        settings, random = self.settings, self._random()
+        settings, context = self.settings, self._context()
         if source is not None:
             network = transfer.network_of(source["model"], settings)
             settings = settings.model_copy(update={"network": network})
+            context = context._replace(settings=settings)
         if source is not None and "walkers" in source:
-            stored = snapshot.from_tree(source, settings, self.ranks, random)
+            stored = snapshot.from_tree(source, context)
             followed = following.follow(stored, system, settings)
             if followed and stored.psi.model.settings == settings.network:
                 psi, first = followed.psi._replace(scatter=None), following.first_training(settings)
                 return followed._replace(psi=psi, training=first)
-        ensemble = following.start(system, settings, self.ranks, random)
+        ensemble = following.start(system, context)
         if source is None:
             return ensemble
         parameters, age = source["model"]["parameters"], source["model"]["age"]
         model = dataclasses.replace(ensemble.psi.model, layout=Layout.of(parameters))
         return ensemble._replace(psi=WaveFunction(model, model.layout.pack(parameters), age))
 
-    def _random(self) -> np.random.Generator:
+    def _context(self, report: Report | None = None) -> Context:
+        """With a random stream of its own. By default a stop may come at any report."""
         self._draws += 1
-        return self.ranks.random(self.settings.seed, self._draws)
-
-    def _warn(self, message: str) -> None:
-        self.report(Event(f"Warning: {message}"))
+        random = self.ranks.random(self.settings.seed, self._draws)
+        return Context(self.settings, self.ranks, random, report or self._report_or_stop)
 
     def _report_or_stop(self, event: Event) -> None:
         self.report(event)

@@ -6,38 +6,28 @@ from pathlib import Path
 import numpy as np
 
 from qmcmd.core import units
-from qmcmd.core.progress import Event, Report
+from qmcmd.core.progress import Event
 from qmcmd.engine import snapshot, transfer
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.config import Settings
-from qmcmd.parallel.ranks import Ranks
 from qmcmd.storage import hdf5
 from qmcmd.vmc import training
-from qmcmd.vmc.state import Ensemble, Training
+from qmcmd.vmc.state import Context, Ensemble, Training
 
 SYSTEMS_PER_STEP = 4
 SAVE_EVERY = 20
+Start = Callable[[System, hdf5.Tree | None], Ensemble]
 
 
-def train(
-    systems: list[System],
-    steps: int,
-    start: Callable[[System, hdf5.Tree | None], Ensemble],
-    folder: Path,
-    settings: Settings,
-    ranks: Ranks,
-    report: Report,
-) -> None:
+def train(systems: list[System], steps: int, start: Start, folder: Path, context: Context) -> None:
     """Minimise the mean energy; each step takes a batch from each of a few systems, in turn.
 
     A folder that holds a model continues from it, with new walkers.
     """
-    path = folder / transfer.MODEL_FILE
-    source = (
-        hdf5.read(path, "model") if path.exists() else transfer.find_start(systems[0], settings)
-    )
-    done = source["steps"] if source is not None and path.exists() else 0
+    path, (settings, ranks, _, report) = folder / transfer.MODEL_FILE, context
+    resumed = hdf5.read(path, "model") if path.exists() else None
+    source = resumed or transfer.find_start(systems[0], settings)
+    done = resumed["steps"] if resumed else 0
     if done >= steps:
         return
     members = [start(system, source and {"model": source["model"]}) for system in systems]
@@ -45,19 +35,19 @@ def train(
     shared = members[0]._replace(training=Training(steps))
     per_step = min(SYSTEMS_PER_STEP, len(members))
     for step in range(done, steps):
-        random, batches = ranks.random(settings.seed, 0, step), []
+        context, batches = context._replace(random=ranks.random(settings.seed, 0, step)), []
         indices = (np.arange(per_step) + step * per_step) % len(members)
         for index in indices:
             problem, psi, _, seen = member = members[index]
             member = member._replace(psi=psi._replace(parameters=shared.psi.parameters))
-            batch, walkers = training.sample_gradient(member, settings, ranks, random)
+            batch, walkers = training.sample_gradient(member, context)
             batches.append(batch)
             seen = seen._replace(energies=(*seen.energies, batch.energy))
             members[index] = Ensemble(problem, psi._replace(age=psi.age + 1), walkers, seen)
         batch = training.combine(batches, np.ones(per_step))
         if not np.isfinite(batch.gradients).all():
             raise CalculationError(f"The training met a NaN at step {step + 1}.")
-        shared = training.descend(shared, batch, settings, ranks)
+        shared = training.descend(shared, batch, context)
         electrons = np.mean([systems[index].electrons for index in indices])
         note = f"variance {batch.variance / electrons * units.ENERGY**2:.2f} eV² per electron"
         if ranks.rank == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == steps):

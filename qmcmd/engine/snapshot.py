@@ -8,12 +8,11 @@ import numpy as np
 from qmcmd.core.lattice import volume
 from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.config import Settings
 from qmcmd.optimization.natural_gradient import Curvature
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.storage.hdf5 import Tree
 from qmcmd.vmc.following import walkers_per_rank
-from qmcmd.vmc.state import Ensemble, Problem, Training, Walkers, WaveFunction
+from qmcmd.vmc.state import Context, Ensemble, Problem, Training, Walkers, WaveFunction
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
@@ -57,9 +56,7 @@ def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
     return tree
 
 
-def from_tree(
-    tree: Tree, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> Ensemble:
+def from_tree(tree: Tree, context: Context) -> Ensemble:
     system, layout = System(**tree["system"]), Layout.of(tree["model"]["parameters"])
     network = WaveFunctionSettings(**tree["model"]["network"])
     if "bands" in tree:
@@ -77,13 +74,13 @@ def from_tree(
         model = NeuralWaveFunction(network, MolecularOrbitals(system.ions, system.spins), layout)
     history = {name: tuple(tree["training"][name].tolist()) for name in ("energies", "variances")}
     plain: Tree = {name: tree.get(name) for name in PLAIN_FIELDS}
-    tolerance = settings.sampling.ewald_tolerance
+    tolerance = context.settings.sampling.ewald_tolerance
     curvature = Curvature(**tree["curvature"]) if "curvature" in tree else None
     parameters, age = layout.pack(tree["model"]["parameters"]), tree["model"]["age"]
     return Ensemble(
         Problem(system, Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance), **plain),
         WaveFunction(model, parameters, age, tree.get("scatter"), curvature),
-        Walkers(tuple(_share(tree["walkers"], settings, ranks, random)), tree["step"]),
+        Walkers(tuple(_share(tree["walkers"], context)), tree["step"]),
         Training(**tree["training"] | history),
     )
 
@@ -100,13 +97,11 @@ def _triples(rows: np.ndarray) -> Any:
     return tuple(map(tuple, rows.tolist()))
 
 
-def _share(
-    walkers: np.ndarray, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> np.ndarray:
+def _share(walkers: np.ndarray, context: Context) -> np.ndarray:
     """This rank's part of all walkers (T, W, N, 3). Copies are displaced, so no two are equal."""
-    count = walkers_per_rank(settings, len(walkers), ranks)
-    indices = np.arange(count) + count * ranks.rank
+    count = walkers_per_rank(context.settings, len(walkers), context.ranks)
+    indices = np.arange(count) + count * context.ranks.rank
     mine = walkers[:, indices % walkers.shape[1]]
     copies = indices >= walkers.shape[1]
-    mine[:, copies] += 0.05 * random.standard_normal(mine[:, copies].shape)
+    mine[:, copies] += 0.05 * context.random.standard_normal(mine[:, copies].shape)
     return mine

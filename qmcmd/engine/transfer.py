@@ -26,10 +26,8 @@ def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
         if system.rs is None or not HYDROGEN_RS[0] <= system.rs <= HYDROGEN_RS[1]:
             return None
         tree = hdf5.read(HYDROGEN_MODEL, "model")
-        suits = (
-            fits(tree["model"], system) and network_of(tree["model"], settings) == settings.network
-        )
-        return tree if suits else None
+        same_form = network_of(tree["model"], settings) == settings.network
+        return tree if same_form and fits(tree["model"], system) else None
 
     if choice == "hydrogen":
         tree = hdf5.read(HYDROGEN_MODEL, "model")

@@ -55,7 +55,8 @@ def measure(
     ranks, sampling = Ranks(), SamplingSettings(walkers=512 if samples >= 8192 else 64)
     random = ranks.random(seed)
     start = walkers.place(system, sampling.walkers, random)
-    _check_shape(trial, start[0], geometry)
+    if shape := jax.eval_shape(trial.log_psi, State(), start[0], geometry).shape:
+        raise InputError(f"log_psi must return one number, not an array of shape {shape}.")
     chain = Chain(trial, State(), geometry, start, walkers.first_step(system), sampling, random)
     if not np.isfinite(chain.point.log_density).all():
         raise InputError(
@@ -80,9 +81,3 @@ def measure(
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result
-
-
-def _check_shape(trial: UserWaveFunction, electrons: np.ndarray, geometry: Geometry) -> None:
-    shape = jax.eval_shape(trial.log_psi, State(), electrons, geometry).shape
-    if shape:
-        raise InputError(f"log_psi must return one number, not an array of shape {shape}.")

@@ -43,9 +43,8 @@ def _groups(ions: Ions, periodic: bool, without_net: bool) -> list[Group]:
         strains = identity[-6:]
         trace = (ISOTROPIC @ strains)[None]
         groups.append(Group("pressure", slice(None), trace / 3, trace))
-        groups.append(
-            Group("shear", slice(None), strains - ISOTROPIC[:, None] * trace / 3, strains)
-        )
+        traceless = strains - ISOTROPIC[:, None] * trace / 3
+        groups.append(Group("shear", slice(None), traceless, strains))
     return groups
 
 
@@ -62,9 +61,7 @@ class Regression:
         self._fitted, self._targets = [], len(targets)
         for index, group in enumerate(self._groups):
             values = np.moveaxis(targets @ group.projection.T, 0, -1)
-            table = np.concatenate(
-                [group.terms(controls), values, np.ones_like(values[..., :1])], -1
-            )
+            table = np.dstack([group.terms(controls), values, np.ones(values.shape[:2])])
             folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
             self._sums[index] = self._sums[index] + np.stack([rows.T @ rows for rows in folds])
 

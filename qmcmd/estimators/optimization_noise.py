@@ -31,16 +31,13 @@ class OptimizationNoise:
         def parts(at: Local) -> np.ndarray:
             chi = cutoffs.end_factor(at.node_distance, epsilon, phase)[:, None]
             operator = next(iter(at.operators.values())) + (chi - 1) * at.kinetic_shear
-            return np.hstack(
-                [operator, chi * (pulay_term(at.energy, at.slopes, *centres) + at.pulay)]
-            )
+            pulay = pulay_term(at.energy, at.slopes, *centres) + at.pulay
+            return np.hstack([operator, chi * pulay])
 
         before, changes = parts(local), []
         for other in deviated:
-            ratio = np.exp(
-                other.log_psi - local.log_psi - np.mean(other.log_psi - local.log_psi).real
-            )
-            ratio = ratio.mean(1, keepdims=True)
+            logs = other.log_psi - local.log_psi
+            ratio = np.exp(logs - logs.mean().real).mean(1, keepdims=True)
             ratio /= np.sqrt(np.mean(np.abs(ratio) ** 2))
             # To first order: the second is a rise of the energy that all seeds share.
             energy = pulay_term(local.energy, ratio, centres[0], ratio.mean())

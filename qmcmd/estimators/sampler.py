@@ -17,7 +17,7 @@ from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Chain, select
-from qmcmd.statistics.covariance import covariance_of_mean
+from qmcmd.statistics.correlation import covariance_of_mean
 from qmcmd.statistics.measurement import Measurement
 
 NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."

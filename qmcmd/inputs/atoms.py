@@ -14,9 +14,7 @@ from qmcmd.inputs.config import Settings
 MOST_MOLECULAR_ELECTRONS = 64
 RS_LIMITS = 0.3, 30.0
 THINNEST_CELL = 0.5  # bohr
-HYDROGEN_RADIUS = (
-    0.37  # Å, half the bond of H2; the tabulated radius is for bonds to other elements
-)
+HYDROGEN_RADIUS = 0.37  # Å, half the bond of H2; the tabulated one is for bonds to other elements
 
 
 def to_system(atoms: Atoms, settings: Settings) -> System:
@@ -116,12 +114,8 @@ def summary(atoms: Atoms, system: System) -> str:
     if system.rs is None:
         parts.append("no cell (a molecule)")
     else:
-        parts.append(
-            "cell {:.4f} x {:.4f} x {:.4f} Å at {:.1f}, {:.1f}, {:.1f}°".format(
-                *atoms.cell.cellpar()
-            )
-        )
-        parts.append(f"rs {system.rs:.3f}")
+        shape = "cell {:.4f} x {:.4f} x {:.4f} Å at {:.1f}, {:.1f}, {:.1f}°"
+        parts += [shape.format(*atoms.cell.cellpar()), f"rs {system.rs:.3f}"]
     if np.isfinite(system.shortest_distance):
         parts.append(f"shortest distance {system.shortest_distance * units.LENGTH:.4f} Å")
     parts.append("electrons {} up, {} down".format(*system.spins))

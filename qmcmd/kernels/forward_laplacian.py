@@ -4,6 +4,7 @@ The network is written once, in operations that take plain or differentiated arr
 and the coordinates come last, so that every loop runs along a long contiguous axis.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -27,20 +28,14 @@ class Differentiated:
     def __add__(self, other: "Differentiated | Array") -> "Differentiated":
         if not isinstance(other, Differentiated):
             return Differentiated(self.value + other, self.gradient, self.laplacian)
-        return Differentiated(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.laplacian + other.laplacian,
-        )
+        return Differentiated(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def __getitem__(self, index: Any) -> "Differentiated":
         return self.linear(lambda part: part[index])
 
     def linear(self, function: Callable[[Array], Array]) -> "Differentiated":
         """Apply a linear function of the leading axes."""
-        return Differentiated(
-            function(self.value), function(self.gradient), function(self.laplacian)
-        )
+        return Differentiated(*map(function, vars(self).values()))
 
 
 Signal = TypeVar("Signal", Array, Differentiated)

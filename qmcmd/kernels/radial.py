@@ -1,16 +1,16 @@
 """Radial functions of the squared distance t = r^2, which keeps them smooth at coalescence."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.kernels.arrays import dot, materialise
+from qmcmd.kernels.arrays import dot, materialise, short_sum
+from qmcmd.kernels.forward_laplacian import mix
 from qmcmd.kernels.pairs import FAR, Pairs, PairsByTarget
-from qmcmd.kernels.types import AnyArray, Array, with_precision
+from qmcmd.kernels.types import AnyArray, Array, PyTree, with_precision
 
 Function = Callable[[Array], Array]
 
@@ -86,6 +86,20 @@ def pooled(weights: Array, basis: Array, moments: Array | None = None) -> Array:
     return materialise(jnp.einsum("bc,...bi->...ci", weights, materialise(terms.sum((-2, -1)))))
 
 
+def pooled_slopes(weights: PyTree, value: Array, slope: Array, x: Array, summed: bool) -> PyTree:
+    """d/dx of the scalars F and the vectors F x, as (..., N, 3, S), with S = 1 if `summed`."""
+    (scalars, vectors), identity = weights, np.eye(3, dtype=x.dtype)
+    if summed:
+        stretch = pooled(vectors, slope, 2 * x[:, None] * x)
+        stretch += identity[:, :, None, None] * pooled(vectors, value)
+        return [jnp.moveaxis(a, 0, -1)[..., None] for a in (pooled(scalars, slope, 2 * x), stretch)]
+    along = 2 * x.swapaxes(0, 1)
+    stretch = identity.reshape(3, 1, 1, 3, 1, 1) * mix(vectors, value)[:, :, None]
+    stretch += mix(vectors, slope)[:, :, None] * (x[:, None, :, None] * along)
+    by_image = mix(scalars, slope)[:, :, None] * along, stretch
+    return [short_sum(jnp.moveaxis(terms, -2, 0)) for terms in by_image]
+
+
 class RadialFamily(NamedTuple):
     """Functions a_n(r) on pairs, (n, K, S, N), in single precision."""
 
@@ -119,19 +133,3 @@ def sum_by_kind(kinds: np.ndarray, functions: Array, factors: list[Array]) -> Ar
     masked = materialise(materialise(jnp.stack(factors))[:, None] * masks)
     rows, columns = masked.reshape(-1, size), materialise(functions).reshape(-1, size)
     return (rows @ columns.T).reshape(len(factors), -1)
-
-
-@cache
-def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Exponents (size,) of Gaussians, and a matrix that makes them nearly orthonormal.
-
-    Neighbouring Gaussians are almost parallel. Weights that act through the matrix (size, size)
-    give independent features from the start, and a well-conditioned optimisation.
-    """
-    exponents = np.geomspace(narrowest, widest, size) ** -2.0
-    radii = np.linspace(0, 1.5 * widest, 400)
-    table = np.exp(-(radii[:, None] ** 2) * exponents)
-    slopes = 2 * radii[:, None] * exponents * table
-    # Slopes count in the norm, so that sharp functions, which cost kinetic energy, start small.
-    values, vectors = np.linalg.eigh((table.T @ table + 4 * slopes.T @ slopes) / len(radii))
-    return exponents, (vectors / np.sqrt(values + 1e-3 * values[-1])) @ vectors.T

@@ -10,7 +10,7 @@ import numpy as np
 from qmcmd.core.lattice import Triple
 from qmcmd.kernels.arrays import contract, materialise, transform
 from qmcmd.kernels.pairs import cell_inverse
-from qmcmd.kernels.types import Array
+from qmcmd.kernels.types import Array, PyTree
 
 
 @jax.custom_jvp
@@ -30,9 +30,7 @@ def cos_sin(turns: Array) -> tuple[Array, Array]:
 
 
 @cos_sin.defjvp
-def _cos_sin_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     cos, sin = cos_sin(*primals)
     angle = 2 * np.pi * tangents[0]
     return (cos, sin), (-sin * angle, cos * angle)
@@ -113,9 +111,8 @@ class RealBasis(NamedTuple):
     @staticmethod
     def scale(values: Array, columns: Array, even: bool) -> Array:
         """Columns times a function given at 0, G, 0, -G. Its odd part turns cosines into sines."""
-        forward, backward = jnp.split(
-            materialise(values.astype(columns.real.dtype) / 2)[:, None], 2
-        )
+        halves = materialise(values.astype(columns.real.dtype) / 2)
+        forward, backward = jnp.split(halves[:, None], 2)
         mean, odd = forward + backward, (forward - backward)[1:]
         scaled = jnp.vstack([mean, mean[1:]]) * columns
         if even:

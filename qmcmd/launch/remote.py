@@ -46,7 +46,7 @@ class RemoteEngine:
         self._report = report
         threads = {"OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"} if settings.ranks > 1 else {}
         worker = [sys.executable, "-P", "-m", "qmcmd.launch.worker", str(settings.ranks)]
-        self._process = subprocess.Popen(
+        self._process: Any = subprocess.Popen(
             [*launcher(settings.ranks), *worker],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -60,8 +60,6 @@ class RemoteEngine:
         return functools.partial(self._call, name)
 
     def _call(self, *command: Any) -> Any:
-        assert self._process.stdin is not None
-        assert self._process.stdout is not None
         if not self.close.alive:
             raise CalculationError("The ranks have been stopped.")
         try:
@@ -87,10 +85,8 @@ class RemoteEngine:
             raise
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
+def _stop(process: Any) -> None:
     """Ask the ranks to save and leave; end them if they do not, or if their input is closed."""
-    assert process.stdin is not None
-    assert process.stdout is not None
     try:
         with contextlib.suppress(OSError, ValueError, subprocess.TimeoutExpired):
             wire.send(process.stdin, "stop")
@@ -105,8 +101,7 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
         process.stdout.close()
 
 
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    assert process.stdin is not None
+def _kill(process: Any) -> None:
     with contextlib.suppress(OSError):
         process.stdin.close()
     try:

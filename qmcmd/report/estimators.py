@@ -11,7 +11,7 @@ from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.estimators import structure
 from qmcmd.report.figures import MARKS, canvas
-from qmcmd.statistics.reblocking import reblock
+from qmcmd.statistics.correlation import reblock
 from qmcmd.storage.frame import Frame
 
 OBSERVABLES = {

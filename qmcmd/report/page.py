@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.report.figures import run_figures, temperature
-from qmcmd.statistics.reblocking import reblock
+from qmcmd.statistics.correlation import reblock
 from qmcmd.storage import hdf5
 from qmcmd.storage.folder import STRUCTURE, RunFolder
 from qmcmd.storage.frame import Frame

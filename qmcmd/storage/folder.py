@@ -81,12 +81,8 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"The output {self.path} is a file, not a folder.")
         if not self.holds_run:
-            taken = [
-                n for n in (RESULTS, TRAJECTORY, checkpoint.NEWEST) if (self.path / n).exists()
-            ]
-            if (self.path / CONFIG).exists():
-                taken.append(CONFIG)
-            if taken:
+            ours = RESULTS, TRAJECTORY, checkpoint.NEWEST, CONFIG
+            if taken := [name for name in ours if (self.path / name).exists()]:
                 raise InputError(
                     f"{self.path} already holds {taken[0]}, which this run would overwrite. Choose "
                     "another --output."

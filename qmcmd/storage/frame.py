@@ -98,9 +98,7 @@ class Frame:
 
     def _part(self, part: str) -> dict[str, Any]:
         values = {n: getattr(e, part) for n, e in self.estimates.items() if n in ASE_PROPERTIES}
-        return {
-            n: np.array(value) if np.ndim(value) else float(value) for n, value in values.items()
-        }
+        return {n: np.array(v) if np.ndim(v) else float(v) for n, v in values.items()}
 
     def load_into(self, atoms: Atoms) -> None:
         """Put `atoms`, which keep their constraints, where this frame was."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.progress import Event, Report
+from qmcmd.core.progress import Event
 from qmcmd.estimators import cutoffs, sampler, structure
 from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.estimator import Sample
@@ -17,9 +17,8 @@ from qmcmd.estimators.hellmann_feynman import ESTIMATORS
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.config import Settings
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.vmc.state import Ensemble
+from qmcmd.vmc.state import Context, Ensemble
 
 PLAIN = {"acceptance_trick": False, "cutoff": "none", "control_variates": False}
 ACCEPTANCE = PLAIN | {"acceptance_trick": True}
@@ -52,19 +51,12 @@ STRUCTURE_SAMPLES, BINS, TIMED_SWEEPS = 8192, 40, 5
 MOST_STORED = 2e6  # samples x atoms on a rank, since all are kept
 
 
-def compare(
-    ensemble: Ensemble,
-    settings: Settings,
-    ranks: Ranks,
-    random: np.random.Generator,
-    report: Report,
-    count: int,
-) -> dict[str, Any]:
+def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
     """In atomic units, at the first twist. Means are of the first component; variances of all."""
-    (problem, psi, start, _), system = ensemble, ensemble.problem.system
-    bands, walkers = psi.bands(problem, 0), len(start.electrons[0])
+    (problem, psi, start, _), (_, ranks, _, report) = ensemble, context
+    system, bands, walkers = problem.system, psi.bands(problem, 0), len(start.electrons[0])
     sweeps = math.ceil(min(count / ranks.size, MOST_STORED / len(system.numbers)) / walkers)
-    chain, samples = start.chain(0, bands, settings.sampling, random), []
+    chain, samples = start.chain(0, bands, context), []
     chain.equilibrate(ranks)
 
     def draw(forms: Iterable[str], with_controls: bool, count: int) -> Iterator[Sample]:

@@ -10,7 +10,7 @@ from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.config import Settings
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
-from qmcmd.vmc.state import Ensemble, Problem, Training, Walkers, WaveFunction
+from qmcmd.vmc.state import Context, Ensemble, Problem, Training, Walkers, WaveFunction
 from qmcmd.vmc.twists import TWISTS_PER_STEP, twist_grid
 from qmcmd.wavefunction.build import build, covering
 
@@ -31,10 +31,9 @@ def first_training(settings: Settings) -> Training:
     return Training(settings.optimization_steps)
 
 
-def start(
-    system: System, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> Ensemble:
+def start(system: System, context: Context) -> Ensemble:
     """An untrained ensemble."""
+    settings, ranks, random, _ = context
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
     twists, weights = twist_grid(system, basis, settings.twists, settings.opposite_twist)
     cell = None if system.cell is None else basis @ system.cell

@@ -6,16 +6,15 @@ import math
 import jax
 import numpy as np
 
-from qmcmd.core.progress import Event, Report
+from qmcmd.core.progress import Event
 from qmcmd.estimators import sampler
 from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.estimator import Estimator, Local
 from qmcmd.estimators.local import Observer, observe
 from qmcmd.estimators.optimization_noise import OptimizationNoise
 from qmcmd.inputs.config import Settings
-from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.measurement import Measurement
-from qmcmd.vmc.state import Ensemble, Walkers
+from qmcmd.vmc.state import Context, Ensemble, Walkers
 from qmcmd.vmc.twists import in_turn
 from qmcmd.wavefunction.bands import Bands
 
@@ -25,22 +24,15 @@ SWEEPS_PER_PROBE = 64  # of the optimisation's noise; a probe costs about five
 # sampling would be lost by optimising further.
 NOISE_ALLOWED = 0.6, 0.85
 MOST_OPTIMISING = 4  # times the samples of the measurement
+Errors = dict[str, float]  # the largest allowed, of `forces` and `stress`, in atomic units
+Outcome = Measurement | int  # or the optimisation steps that the wanted errors need first
 
 
-def measure(
-    ensemble: Ensemble,
-    settings: Settings,
-    ranks: Ranks,
-    random: np.random.Generator,
-    report: Report,
-    wanted: dict[str, float],
-) -> tuple[Measurement | int, Walkers]:
-    """The measurement, or the number of optimisation steps that its `wanted` errors need first.
-
-    `wanted` holds the largest errors of `forces` and `stress`, in atomic units, or is empty.
-    """
-    (problem, psi, walkers, _), choice = ensemble, settings.estimators
+def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outcome, Walkers]:
+    """Only the walkers change."""
+    (problem, psi, walkers, _), (settings, ranks, _, report) = ensemble, context
     system, weights, twists = problem.system, problem.weights, len(problem.twists)
+    choice = settings.estimators
     wanted_terms = (choice.hellmann_feynman,), choice.control_variates
     observer = Observer(psi.model, problem.hamiltonian, system.spins[0], *wanted_terms)
     estimators: list[Estimator] = []
@@ -59,7 +51,7 @@ def measure(
         for twist in range(twists):
             if twists > 1 or not done:  # their response is too large to keep for every twist
                 bands = psi.bands(problem, twist)
-            chain = walkers.chain(twist, bands, settings.sampling, random)
+            chain = walkers.chain(twist, bands, context)
             equilibrated &= bool(done) or chain.equilibrate(ranks)
             samples = sampler.samples(chain, observer, bands.geometry_response, planned - done)
             for sweep, sample in enumerate(samples, done):
@@ -105,7 +97,7 @@ def _deviated(observer: Observer, bands: Bands, local: Local, deviation: np.ndar
     return jax.device_get(observe(observer, *arguments))
 
 
-def _shares(variances: dict[str, np.ndarray], wanted: dict[str, float]) -> np.ndarray:
+def _shares(variances: dict[str, np.ndarray], wanted: Errors) -> np.ndarray:
     return np.concatenate([[], *(variances[n].ravel() / error**2 for n, error in wanted.items())])
 
 

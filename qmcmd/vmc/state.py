@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core.progress import Report, silent
 from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.hamiltonian.system import System
+from qmcmd.inputs.config import Settings
 from qmcmd.kernels.types import Geometry
 from qmcmd.optimization.natural_gradient import Curvature
+from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Chain
-from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 
@@ -44,11 +46,9 @@ class Walkers(NamedTuple):
     electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
     step: float  # of the leapfrog, in bohr
 
-    def chain(
-        self, twist: int, bands: Bands, settings: SamplingSettings, random: np.random.Generator
-    ) -> Chain:
+    def chain(self, twist: int, bands: Bands, context: "Context") -> Chain:
         start = bands.geometry, self.electrons[twist], self.step
-        return Chain(bands.model, bands.state, *start, settings, random)
+        return Chain(bands.model, bands.state, *start, context.settings.sampling, context.random)
 
     def after(self, twist: int, chain: Chain) -> "Walkers":
         before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
@@ -74,3 +74,12 @@ class Ensemble(NamedTuple):
     psi: WaveFunction
     walkers: Walkers
     training: Training
+
+
+class Context(NamedTuple):
+    """What a step draws on besides the state."""
+
+    settings: Settings
+    ranks: Ranks
+    random: np.random.Generator
+    report: Report = silent

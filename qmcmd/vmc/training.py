@@ -1,18 +1,15 @@
 """The optimisation loop of one geometry, over ranks and twists."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from qmcmd.core.progress import Event
 from qmcmd.errors import CalculationError
-from qmcmd.inputs.config import Settings
 from qmcmd.optimization import scatter, stopping
 from qmcmd.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.optimization.restraint import restrained
-from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.walkers import first_step, place
-from qmcmd.vmc.state import Ensemble, Training, Walkers, WaveFunction
+from qmcmd.vmc.state import Context, Ensemble, Training, Walkers, WaveFunction
 from qmcmd.vmc.twists import in_turn
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
 
@@ -20,15 +17,13 @@ MOST_ROLLBACKS = 4
 AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
 
 
-def sample_gradient(
-    ensemble: Ensemble, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> tuple[Batch, Walkers]:
+def sample_gradient(ensemble: Ensemble, context: Context) -> tuple[Batch, Walkers]:
     """One batch from each of a few twists, which take turns from one geometry to the next."""
-    problem, psi, walkers, training = ensemble
+    (problem, psi, walkers, training), (settings, ranks, *_) = ensemble, context
     twists, batches = in_turn(len(problem.twists), psi.age), []
     for visit, twist in enumerate(twists, len(training.energies) * len(twists)):
         bands = psi.bands(problem, twist)
-        chain = walkers.chain(twist, bands, settings.sampling, random)
+        chain = walkers.chain(twist, bands, context)
         if visit < len(problem.twists) and not training.warm:
             chain.equilibrate(ranks)
         for _ in range(settings.optimization.moves):
@@ -54,10 +49,10 @@ def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
     return Batch(*means, stacked(stiffness), stacked(caution))
 
 
-def descend(ensemble: Ensemble, batch: Batch, settings: Settings, ranks: Ranks) -> Ensemble:
+def descend(ensemble: Ensemble, batch: Batch, context: Context) -> Ensemble:
     """One natural-gradient step, of the parameters and of their scatter."""
-    problem, psi, walkers, training = ensemble
-    options, electrons = settings.optimization, problem.system.electrons
+    (problem, psi, walkers, training), ranks = ensemble, context.ranks
+    options, electrons = context.settings.optimization, problem.system.electrons
     if problem.system.cell is not None:
         span = psi.model.layout.span(BAND_PARAMETERS)
         batch = restrained(batch, psi.parameters, span, electrons, ranks)
@@ -106,27 +101,21 @@ def finish(ensemble: Ensemble) -> Ensemble:
     return Ensemble(problem, _at_average(psi, training), walkers, training._replace(finished=True))
 
 
-def advance(
-    ensemble: Ensemble,
-    settings: Settings,
-    ranks: Ranks,
-    random: np.random.Generator,
-    warn: Callable[[str], None],
-) -> Ensemble:
+def advance(ensemble: Ensemble, context: Context) -> Ensemble:
     """Take one step, or roll back, or finish."""
     training, electrons = ensemble.training, ensemble.problem.system.electrons
-    tolerance = settings.optimization.tolerance * electrons
+    tolerance = context.settings.optimization.tolerance * electrons
     if len(training.energies) >= training.planned or (
         training.by_rule
         and stopping.has_converged(training.energies, training.variances, tolerance)
     ):
         return finish(ensemble)
     with np.errstate(all="ignore"):  # a NaN on any rank reaches all of them through the sums
-        batch, walkers = sample_gradient(ensemble, settings, ranks, random)
-    rows = ranks.sum(batch.stiffness.sum() + batch.caution.sum())
+        batch, walkers = sample_gradient(ensemble, context)
+    rows = context.ranks.sum(batch.stiffness.sum() + batch.caution.sum())
     sound = np.isfinite(batch.gradients).all() and np.isfinite(rows)
     if sound and not stopping.has_diverged(batch.variance, training.variances, electrons):
-        return descend(ensemble._replace(walkers=walkers), batch, settings, ranks)
+        return descend(ensemble._replace(walkers=walkers), batch, context)
     fault = "diverged" if sound else "met a NaN"
     fault = f"The optimisation {fault} at step {len(training.energies) + 1}"
     if training.rollbacks == MOST_ROLLBACKS:
@@ -134,19 +123,17 @@ def advance(
             f"{fault}, after {MOST_ROLLBACKS} rollbacks. Lower `optimization.largest_step`, "
             "or set `network.precision` to float64."
         )
-    warn(f"{fault}. All ranks rolled back, and the learning rate was halved.")
-    return _rolled_back(ensemble, settings, ranks, random)
+    context.report(Event(f"Warning: {fault}. All ranks rolled back, at half the learning rate."))
+    return _rolled_back(ensemble, context)
 
 
-def _rolled_back(
-    ensemble: Ensemble, settings: Settings, ranks: Ranks, random: np.random.Generator
-) -> Ensemble:
+def _rolled_back(ensemble: Ensemble, context: Context) -> Ensemble:
     problem, psi, (electrons, _), training = ensemble
     psi = _at_average(psi, training)._replace(curvature=None)
-    placed = tuple(place(problem.system, len(old), random) for old in electrons)
+    placed = tuple(place(problem.system, len(old), context.random) for old in electrons)
     walkers = Walkers(placed, first_step(problem.system))
     for twist in range(len(placed)):
-        chain = walkers.chain(twist, psi.bands(problem, twist), settings.sampling, random)
-        chain.equilibrate(ranks)
+        chain = walkers.chain(twist, psi.bands(problem, twist), context)
+        chain.equilibrate(context.ranks)
         walkers = walkers.after(twist, chain)
     return Ensemble(problem, psi, walkers, training._replace(rollbacks=training.rollbacks + 1))

@@ -9,18 +9,19 @@ import numpy as np
 from qmcmd.kernels.compiler import kernel
 from qmcmd.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction import filling
-from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
+from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import coordinate_count, deform
 
 BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands depend
+Form = tuple[BlochOrbitals, int, str]  # with the spare bands and the precision
 
 
 class Bands:
     """The bands at one geometry and twist; a molecule has none.
 
     The state and its responses share one diagonalisation, since a second one could pick other
-    eigenvectors in a degenerate shell. With `always_mixed`, a closed shell has the shapes of an
+    eigenvectors in a degenerate shell. With `mixed`, a closed shell has the shapes of an
     open one, so that a grid of twists compiles its kernels once.
     """
 
@@ -29,20 +30,24 @@ class Bands:
         model: NeuralWaveFunction,
         parameters: np.ndarray,
         geometry: Geometry,
-        always_mixed: bool = False,
+        mixed: bool = False,
     ) -> None:
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
         self.parameter_response: PyTree = ()  # dC / d(band parameters), (p, B, bands) for each set
         self.model, self.geometry, self._problem = model, geometry, None
         if isinstance(model.orbitals, BlochOrbitals):
-            spectra = _spectra(model, parameters, geometry)
+            fits = parameters[model.layout.span(BAND_PARAMETERS)].reshape(-1, FIT_SIZE)
+            spectra = _spectra(model.orbitals, fits, geometry)
             levels = [np.asarray(spectrum.levels) for spectrum in spectra]
             counts = model.orbitals.band_counts
-            spare = max(
-                *map(filling.spare_bands, levels, counts), always_mixed * filling.SPARE_BANDS
-            )
+            spare = max(*map(filling.spare_bands, levels, counts), mixed * filling.SPARE_BANDS)
             spare = int(min(spare, len(levels[0]) - max(counts)))
-            self._problem = model, spare, parameters, geometry, spectra
+            self._problem = (
+                (model.orbitals, spare, model.settings.precision),
+                fits,
+                geometry,
+                spectra,
+            )
             coefficients, self.parameter_response = _with_parameter_response(*self._problem)
             self.state = self.state._replace(bands=coefficients)
 
@@ -63,55 +68,32 @@ class Bands:
 
 
 @kernel()
-def _spectra(
-    model: NeuralWaveFunction, parameters: Array, geometry: Geometry
-) -> list[filling.Spectrum]:
-    assert isinstance(model.orbitals, BlochOrbitals)
-    named = model.layout.unpack(parameters)["orbitals"]
-    identity = jnp.eye(2 * len(model.orbitals.miller) + 1)
-    return [
-        filling.Spectrum(
-            *jnp.linalg.eigh(model.orbitals.hamiltonian(named, geometry, spin, identity))
-        )
-        for spin in range(len(model.orbitals.band_counts))
-    ]
+def _spectra(orbitals: BlochOrbitals, fits: Array, geometry: Geometry) -> list[filling.Spectrum]:
+    identity, spins = jnp.eye(2 * len(orbitals.miller) + 1), range(len(orbitals.band_counts))
+    matrices = [orbitals.hamiltonian(fits, geometry, spin, identity) for spin in spins]
+    return [filling.Spectrum(*jnp.linalg.eigh(matrix)) for matrix in matrices]
 
 
-def _coefficients(
-    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
-) -> PyTree:
-    assert isinstance(model.orbitals, BlochOrbitals)
-    named, precision = model.layout.unpack(parameters)["orbitals"], model.settings.precision
-    hamiltonian = partial(model.orbitals.hamiltonian, named, geometry)
+def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
+    (orbitals, spare, precision), hamiltonian = form, partial(form[0].hamiltonian, fits, geometry)
     return tuple(
         filling.weighted_bands(partial(hamiltonian, spin), spectra[spin], count, spare, precision)
         if count
         else jnp.zeros((len(spectra[spin].levels), 0), precision)
-        for spin, count in enumerate(model.orbitals.band_counts)
+        for spin, count in enumerate(orbitals.band_counts)
     )
 
 
-@kernel(static=2)
-def _with_parameter_response(
-    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
-) -> PyTree:
-    span = model.layout.span(BAND_PARAMETERS)
-    coefficients, change = jax.linearize(
-        lambda values: _coefficients(
-            model, spare, parameters.at[span].set(values), geometry, spectra
-        ),
-        parameters[span],
-    )
-    return coefficients, jax.lax.map(change, jnp.eye(span.stop - span.start))
+@kernel()
+def _with_parameter_response(form: Form, fits: Array, *where: PyTree) -> PyTree:
+    coefficients, change = jax.linearize(lambda x: _coefficients(form, x, *where), fits)
+    return coefficients, jax.lax.map(change, jnp.eye(fits.size).reshape(-1, *fits.shape))
 
 
-@kernel(static=2)
-def _geometry_response(
-    model: NeuralWaveFunction, spare: int, parameters: Array, geometry: Geometry, spectra: PyTree
-) -> PyTree:
+@kernel()
+def _geometry_response(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
     def coefficients(change: Array) -> PyTree:
-        _, deformed = deform(change, jnp.zeros((0, 3)), geometry)
-        return _coefficients(model, spare, parameters, deformed, spectra)
+        return _coefficients(form, fits, deform(change, jnp.zeros((0, 3)), geometry)[1], spectra)
 
     count = coordinate_count(geometry)
     return jax.lax.map(jax.linearize(coefficients, jnp.zeros(count))[1], jnp.eye(count))

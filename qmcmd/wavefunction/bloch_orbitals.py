@@ -68,23 +68,23 @@ class BlochOrbitals:
             "core_exponents": np.zeros(len(set(self.ions))),
         }
 
-    def _form_factors(self, parameters: PyTree, squares: Array, volume: Array) -> Array:
+    def _form_factors(self, fits: Array, squares: Array, volume: Array) -> Array:
         """v(q) of each element: a screened Coulomb potential with a soft core, times a fit."""
         kinds = species(self.ions)[0]
         charges = np.array([[ion.valence] for ion in kinds])
         core_radii = np.array([[0.5 if ion.element <= 2 else 4 / ion.element] for ion in kinds])
         fermi = (3 * np.pi**2 * sum(ion.valence for ion in self.ions) / volume) ** (1 / 3)
         screened = -4 * np.pi * charges / (squares + 2 * fermi / np.pi + 0.2 * charges)
-        fit = parameters["bands"][1:] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
+        fit = fits[1:] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
         soft_core = jnp.exp(-squares * core_radii**2 / 4)
         return screened * (soft_core + fit)
 
-    def _potential(self, parameters: PyTree, geometry: Geometry, dtype: np.dtype) -> Array:
+    def _potential(self, fits: Array, geometry: Geometry, dtype: np.dtype) -> Array:
         """sum_I v_I(r - R_I) between the cosines and sines, a real matrix (B, B)."""
         basis = RealBasis.of(self.miller)
         volume, q = cell_volume(geometry.cell), wave_vectors(basis.transfers, geometry.cell)
         squares = jnp.sum(q**2, axis=0)
-        factors = self._form_factors(parameters, jnp.where(squares > 0, squares, 1), volume)
+        factors = self._form_factors(fits, jnp.where(squares > 0, squares, 1), volume)
         members, centred = species(self.ions)[1], geometry.nuclei - geometry.nuclei.mean(0)
 
         @computed_once
@@ -94,20 +94,18 @@ class BlochOrbitals:
 
         return basis.matrix(*map(summed, plane_waves(centred.astype(dtype), q.astype(dtype))))
 
-    def hamiltonian(
-        self, parameters: PyTree, geometry: Geometry, spin: int, columns: Array
-    ) -> Array:
+    def hamiltonian(self, fits: Array, geometry: Geometry, spin: int, columns: Array) -> Array:
         """H times columns (B, n) of the cosine and sine basis, in units of the temperature."""
         volume, dtype = cell_volume(geometry.cell), columns.real.dtype
         g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
         k = jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
         kinetic = jnp.sum(k**2, axis=0) / 2
         fraction = 2 * kinetic / self.largest_wave(volume) ** 2
-        fit = parameters["bands"][0] @ _bumps(jnp.sqrt(fraction + 0.01))
+        fit = fits[0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
 
         scale = partial(RealBasis.scale, even=not self.twisted)
-        scattered = product(self._potential(parameters, geometry, dtype), scale(fade, columns))
+        scattered = product(self._potential(fits, geometry, dtype), scale(fade, columns))
         unit = 1 / temperature(volume)
         return scale(fade * unit, scattered) + scale(kinetic * unit, columns)
 
@@ -127,9 +125,8 @@ class BlochOrbitals:
                 cos, sin = plane_waves(positions - geometry.nuclei.mean(0), waves)
                 columns = [jnp.full_like(cos[:, :1], 0.5**0.5), cos, sin]
                 if len(cores):
-                    columns.append(
-                        self._core_orbitals(parameters, geometry, reach, spin, positions)
-                    )
+                    logs = parameters["core_exponents"]
+                    columns.append(self._core_orbitals(logs, geometry, reach, spin, positions))
                 return jnp.hstack(columns)
 
             coefficients = bands[0 if self.shared else spin]
@@ -145,17 +142,12 @@ class BlochOrbitals:
         return blocks, jnp.ones(1, geometry.nuclei.dtype)
 
     def _core_orbitals(
-        self,
-        parameters: PyTree,
-        geometry: Geometry,
-        reach: Array | None,
-        spin: int,
-        positions: Array,
+        self, logs: Array, geometry: Geometry, reach: Array | None, spin: int, positions: Array
     ) -> Array:
         """Bloch sums (n, cores) of smooth 1s functions; the cusp is in the Jastrow factor."""
         cores = self._cores(spin)
         charges = np.array([[self.ions[core].charge] for core in cores], positions.dtype)
-        scales = jnp.exp(parameters["core_exponents"][species(self.ions)[1].argmax(0)[cores]])
+        scales = jnp.exp(logs[species(self.ions)[1].argmax(0)[cores]])
         vectors, squares = pairs(positions, geometry.nuclei[cores], geometry.cell, self.images)
         radii = jnp.sqrt(squares + charges**-2)
         values = jnp.exp(-(charges - 0.3) * scales[:, None] * radii) * envelope(squares, reach)

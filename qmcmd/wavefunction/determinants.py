@@ -12,7 +12,7 @@ import numpy as np
 
 from qmcmd.kernels.arrays import expand, product
 from qmcmd.kernels.forward_laplacian import Differentiated
-from qmcmd.kernels.types import Array, Derivatives
+from qmcmd.kernels.types import Array, Derivatives, PyTree
 
 
 class Block(NamedTuple):
@@ -25,13 +25,13 @@ class Block(NamedTuple):
 
 
 def _invert(matrices: Array) -> tuple[Array, Array, Array]:
-    """Sign, log |det| and inverse of (..., n, n)."""
+    """(log, sign) with det = sign exp(log), and the inverse, of (..., n, n)."""
     size = matrices.shape[-1]
     # In float32 a pivot now and then cancels to exactly zero, where Psi itself need not be small.
     rounding = 8 * jnp.finfo(matrices.dtype).eps * jnp.abs(matrices.real).max()
     if size == 1:
         entry = jnp.where(matrices == 0, rounding, matrices)[..., 0, 0]
-        return jnp.sign(entry), jnp.log(jnp.abs(entry)), 1 / entry[..., None, None]
+        return *_as_log(jnp.sign(entry), jnp.log(jnp.abs(entry))), 1 / entry[..., None, None]
     factors, pivots, order = jax.lax.linalg.lu(matrices)
     factors = jnp.where((factors == 0) & np.eye(size, dtype=bool), rounding, factors)
     diagonal = jnp.diagonal(factors, axis1=-2, axis2=-1)
@@ -40,7 +40,8 @@ def _invert(matrices: Array) -> tuple[Array, Array, Array]:
     solve = jax.lax.linalg.triangular_solve
     inverse = solve(factors, inverse, left_side=True, lower=True, unit_diagonal=True)
     inverse = solve(factors, inverse, left_side=True, lower=False)
-    return (parity * jnp.sign(diagonal)).prod(-1), jnp.log(jnp.abs(diagonal)).sum(-1), inverse
+    sign, magnitude = (parity * jnp.sign(diagonal)).prod(-1), jnp.log(jnp.abs(diagonal)).sum(-1)
+    return *_as_log(sign, magnitude), inverse
 
 
 def _as_log(sign: Array, magnitude: Array) -> tuple[Array, Array]:
@@ -52,16 +53,13 @@ def _as_log(sign: Array, magnitude: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def log_determinant(matrices: Array) -> tuple[Array, Array]:
-    """(log, sign) with det = sign exp(log). One factorisation serves value and derivative."""
-    return _as_log(*_invert(matrices)[:2])
+    """One factorisation serves value and derivative."""
+    return _invert(matrices)[:2]
 
 
 @log_determinant.defjvp
-def _log_determinant_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    sign, magnitude, inverse = _invert(*primals)
-    log, sign = _as_log(sign, magnitude)
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
+    log, sign, inverse = _invert(*primals)
     change = jnp.sum(inverse.swapaxes(-1, -2) * tangents[0], axis=(-1, -2))
     return (log, sign), (change, jnp.zeros_like(sign))
 
@@ -72,15 +70,15 @@ def _excite(orbitals: Array) -> tuple[Array, Array, Array]:
     By the Cauchy-Binet formula det(A A^+) = |det M|^2 det(1 + U^+ U) sums |det|^2 over fillings.
     """
     count, wide = len(orbitals), np.result_type(orbitals.dtype, float)
-    _, magnitude, inverse = _invert(orbitals[:, :count])
+    lowest, _, inverse = _invert(orbitals[:, :count])
     # U is large near a node of M, where the sum has none.
     inverse = inverse.astype(wide)
     excitations = inverse @ orbitals[:, count:].astype(wide)
     adjoint = excitations.conj().T
-    _, others, shares = _invert(jnp.eye(len(adjoint)) + adjoint @ excitations)
+    others, _, shares = _invert(jnp.eye(len(adjoint)) + adjoint @ excitations)
     spare_rows = shares @ (adjoint @ inverse)
     slopes = jnp.vstack([inverse - excitations @ spare_rows, spare_rows])
-    log = magnitude + others.astype(magnitude.dtype) / 2
+    log = lowest.real + others.real.astype(lowest.real.dtype) / 2
     return log, excitations.astype(orbitals.dtype), slopes.astype(orbitals.dtype)
 
 
@@ -90,9 +88,7 @@ def _log_all_fillings(orbitals: Array) -> tuple[Array, Array]:
 
 
 @_log_all_fillings.defjvp
-def _log_all_fillings_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _log_all_fillings_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     log, excitations, slopes = _excite(*primals)
     return (log, excitations), (jnp.sum(slopes.T * tangents[0]).real, jnp.zeros_like(excitations))
 
@@ -178,8 +174,7 @@ def _differentiate(block: Block, positions: Differentiated) -> tuple[Differentia
     functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
     orbitals = expand(functions, block.coefficients)
     matrices = _filled(orbitals, block.filling)
-    sign, magnitude, inverse = _invert(matrices[0])
-    log, sign = _as_log(sign, magnitude)
+    log, sign, inverse = _invert(matrices[0])
 
     mixed = matrices[2:] @ inverse
     force = jnp.einsum("adii->aid", mixed)

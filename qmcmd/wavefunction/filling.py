@@ -61,21 +61,13 @@ def weighted_bands(
     acts = jnp.maximum(levels[:, None], levels[kept]) > -DEEP
     response = -jnp.tanh(gaps / 2) / gaps * weights * acts
     states, response = with_precision((spectrum.states, response), precision)
-    coupling = product(states.conj().T, _only_change(hamiltonian(states[:, kept])))
+    applied = hamiltonian(states[:, kept])
+    coupling = product(states.conj().T, applied - jax.lax.stop_gradient(applied))  # dH alone
     # So does shifting all levels alike, and it would swamp single precision.
     identity = np.eye(len(levels), count + spare, dtype=precision)
     fermi_shift = coupling[count - 1, count - 1].real * identity
     change = product(states, response * (coupling - fermi_shift))
     return (spectrum.states[:, kept] * weights).astype(change.dtype) + change
-
-
-@jax.custom_jvp
-def _only_change(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
-    return jnp.zeros_like(value)
-
-
-_only_change.defjvps(lambda change, *_: change)
 
 
 def draw(excitations: AnyArray, random: np.random.Generator) -> np.ndarray:

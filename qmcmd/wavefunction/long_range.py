@@ -18,6 +18,7 @@ from qmcmd.kernels.waves import plane_waves
 
 LARGEST_WAVE = 4.4  # in 1 / rs; shorter waves are within reach of the short-range functions
 BASIS_SIZE = 5
+Both = tuple[PairDerivatives, PairDerivatives]  # of the scalar and of the vector
 
 
 class Waves(NamedTuple):
@@ -69,10 +70,8 @@ def features(waves: Waves, electrons: Array) -> tuple[Array, Array]:
     return scalar, vector[:, None]
 
 
-def feature_derivatives(
-    waves: Waves, electrons: Array
-) -> tuple[tuple[PairDerivatives, PairDerivatives], tuple[PairDerivatives, PairDerivatives]]:
-    """Scalar and vector derivatives, first for the electrons as sources, then for the nuclei."""
+def feature_derivatives(waves: Waves, electrons: Array) -> tuple[Both, Both]:
+    """First for the electrons as sources, then for the nuclei."""
     g, count = waves.vectors, len(electrons)
     squares, outer = jnp.sum(g**2, axis=0), g[:, None] * g
     cos, sin = plane_waves(electrons, g)
@@ -90,7 +89,7 @@ def feature_derivatives(
 
     def assemble(
         kinds: tuple[int, int], scalar_slopes: Array, vector_slopes: Array, own: Array | float
-    ) -> tuple[PairDerivatives, PairDerivatives]:
+    ) -> Both:
         with_laplacian = (
             jnp.stack([jnp.ones_like(squares), -squares]),
             jnp.vstack([g, -g * squares]),

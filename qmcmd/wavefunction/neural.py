@@ -20,7 +20,7 @@ from qmcmd.core.lattice import Triple
 from qmcmd.hamiltonian.ions import species
 from qmcmd.kernels.forward_laplacian import Differentiated, from_pairs, in_first_channel
 from qmcmd.kernels.pairs import cell_volume, pairs
-from qmcmd.kernels.radial import even_tempered, pair_sum, pair_sum_derivatives
+from qmcmd.kernels.radial import pair_sum, pair_sum_derivatives
 from qmcmd.kernels.types import Array, Derivatives, Geometry, PyTree, State, with_precision
 from qmcmd.kernels.waves import plane_waves, wave_vectors
 from qmcmd.wavefunction import determinants, long_range, short_range
@@ -30,7 +30,7 @@ from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.settings import WaveFunctionSettings
-from qmcmd.wavefunction.short_range import Neighbours
+from qmcmd.wavefunction.short_range import Neighbours, even_tempered
 
 
 class Surroundings(NamedTuple):
@@ -91,9 +91,8 @@ class NeuralWaveFunction:
     def _blocks(
         self, parameters: PyTree, state: State, geometry: Geometry, around: Surroundings
     ) -> tuple[list[determinants.Block], Array]:
-        blocks, weights = self.orbitals.blocks(
-            parameters["orbitals"], state.bands, geometry, around.reach
-        )
+        named = parameters["orbitals"]
+        blocks, weights = self.orbitals.blocks(named, state.bands, geometry, around.reach)
         fillings = state.filling or [None] * len(blocks)
         return [b._replace(filling=f) for b, f in zip(blocks, fillings, strict=True)], weights
 
@@ -117,15 +116,12 @@ class NeuralWaveFunction:
             cusp_gradient, cusp_laplacian = pair_sum_derivatives(cusps.pairs, cusps.u)
             gradient += ends * cusp_gradient.ravel()
             laplacian += ends * cusp_laplacian
-        total, nodal = (
-            (gradient + g).reshape(3, -1).T for g in (slater.gradient, slater.nodal_gradient)
-        )
+        total, nodal = ((gradient + g).reshape(3, -1).T for g in (slater[0], slater.nodal_gradient))
         return Derivatives(total, laplacian + slater.laplacian, nodal)
 
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
-        values, bands, electrons, geometry = with_precision(
-            (state.parameters, state.bands, electrons, geometry), self.settings.precision
-        )
+        inputs = state.parameters, state.bands, electrons, geometry
+        values, bands, electrons, geometry = with_precision(inputs, self.settings.precision)
         return self.layout.unpack(values), state._replace(bands=bands), electrons, geometry
 
     def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:

@@ -6,15 +6,14 @@ Each F_c is a learned mix of Gaussians, one for each kind of neighbour: the same
 opposite spin, and each element. Scalars are (channels, N), vectors (3, channels, N).
 """
 
+from functools import cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.kernels.arrays import short_sum
-from qmcmd.kernels.forward_laplacian import PairDerivatives, mix
+from qmcmd.kernels.forward_laplacian import PairDerivatives
 from qmcmd.kernels.pairs import PairsByTarget
-from qmcmd.kernels.radial import by_spin, gaussian_derivatives, gaussians, pooled
+from qmcmd.kernels.radial import by_spin, gaussian_derivatives, gaussians, pooled, pooled_slopes
 from qmcmd.kernels.types import AnyArray, Array
 
 
@@ -29,12 +28,26 @@ class Neighbours(NamedTuple):
     same_spin: np.ndarray | None = None  # (N, 1, N), where the sources are the electrons
 
 
+@cache
+def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Exponents (size,) of Gaussians, and a matrix that makes them nearly orthonormal.
+
+    Neighbouring Gaussians are almost parallel. Weights that act through the matrix (size, size)
+    give independent features from the start, and a well-conditioned optimisation.
+    """
+    exponents = np.geomspace(narrowest, widest, size) ** -2.0
+    radii = np.linspace(0, 1.5 * widest, 400)
+    table = np.exp(-(radii[:, None] ** 2) * exponents)
+    slopes = 2 * radii[:, None] * exponents * table
+    # Slopes count in the norm, so that sharp functions, which cost kinetic energy, start small.
+    values, vectors = np.linalg.eigh((table.T @ table + 4 * slopes.T @ slopes) / len(radii))
+    return exponents, (vectors / np.sqrt(values + 1e-3 * values[-1])) @ vectors.T
+
+
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
-    x, squares = neighbours.pairs
-    basis = by_spin(
-        neighbours.same_spin, gaussians(squares, neighbours.exponents, neighbours.reach)
-    )
-    return pooled(neighbours.scalar_weights, basis), pooled(neighbours.vector_weights, basis, x)
+    (x, squares), exponents, reach, for_scalars, for_vectors, same_spin = neighbours
+    basis = by_spin(same_spin, gaussians(squares, exponents, reach))
+    return pooled(for_scalars, basis), pooled(for_vectors, basis, x)
 
 
 def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDerivatives]:
@@ -42,33 +55,14 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDe
 
     d(F x_b)/dx_a = F delta_ab + 2 F' x_a x_b,  lap(F x) = (10 F' + 4 t F'') x.
     """
-    x, squares = neighbours.pairs
-    value, slope, curvature = gaussian_derivatives(squares, neighbours.exponents, neighbours.reach)
-    value, slope, bend = (
-        by_spin(neighbours.same_spin, part)
-        for part in (value, slope, 6 * slope + 4 * squares * curvature)
-    )
-    for_scalars, for_vectors = neighbours.scalar_weights, neighbours.vector_weights
-    identity = np.eye(3, dtype=x.dtype)
-    if neighbours.same_spin is None:
-        scalar_slopes = jnp.moveaxis(pooled(for_scalars, slope, 2 * x), 0, -1)[..., None]
-        stretch = pooled(for_vectors, slope, 2 * x[:, None] * x)
-        stretch += identity[:, :, None, None] * pooled(for_vectors, value)
-        vector_slopes = jnp.moveaxis(stretch, 0, -1)[..., None]
-    else:
-
-        def over_images(terms: Array) -> Array:
-            return short_sum(jnp.moveaxis(terms, -2, 0))
-
-        along = 2 * x.swapaxes(0, 1)
-        scalar_slopes = over_images(mix(for_scalars, slope)[:, :, None] * along)
-        vector_slopes = over_images(
-            identity.reshape(3, 1, 1, 3, 1, 1) * mix(for_vectors, value)[:, :, None]
-            + mix(for_vectors, slope)[:, :, None] * (x[:, None, :, None] * along)
-        )
+    (x, squares), exponents, reach, for_scalars, for_vectors, same_spin = neighbours
+    value, slope, curvature = gaussian_derivatives(squares, exponents, reach)
+    bend = 6 * slope + 4 * squares * curvature
+    value, slope, bend = (by_spin(same_spin, part) for part in (value, slope, bend))
+    weights, summed = (for_scalars, for_vectors), same_spin is None
+    of_scalars, of_vectors = pooled_slopes(weights, value, slope, x, summed)
+    laplacian = pooled(for_vectors, bend + 4 * slope, x)
     return (
-        PairDerivatives(pooled(for_scalars, value), scalar_slopes, pooled(for_scalars, bend)),
-        PairDerivatives(
-            pooled(for_vectors, value, x), vector_slopes, pooled(for_vectors, bend + 4 * slope, x)
-        ),
+        PairDerivatives(pooled(for_scalars, value), of_scalars, pooled(for_scalars, bend)),
+        PairDerivatives(pooled(for_vectors, value, x), of_vectors, laplacian),
     )

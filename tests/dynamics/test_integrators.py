@@ -8,7 +8,7 @@ from ase.constraints import FixAtoms, FixBondLength
 from ase.md.langevin import Langevin
 
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, NoisyRelaxation
-from qmcmd.statistics.reblocking import reblock
+from qmcmd.statistics.correlation import reblock
 
 STIFFNESS, KELVIN = 10.0, 1000
 TIMESTEP, FRICTION = 0.5 * units.fs, 0.15 / units.fs

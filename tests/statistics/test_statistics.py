@@ -5,10 +5,9 @@ from systems import assert_within
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.statistics.covariance import covariance_of_mean
+from qmcmd.statistics.correlation import covariance_of_mean, reblock
 from qmcmd.statistics.diagnostics import Drift
 from qmcmd.statistics.equation_of_state import fitted_pressure
-from qmcmd.statistics.reblocking import reblock
 
 
 def test_printing():

@@ -102,7 +102,9 @@ def test_element_charge_and_cusp_may_differ(cell):
     hamiltonian = Hamiltonian.of(system.ions, cell, 1e-6)
     evaluate = quickly(lambda x: hamiltonian.local_energy(model, bands.state, x, geometry).total)
     for position, uncancelled in zip(system.positions, (-1, 0), strict=True):
-        near, far = (evaluate(np.array([position + [d, 0, 0], [1.0, 1, 1]])) for d in (1e-4, 2e-4))
+        near, far = (
+            evaluate(np.array([position + np.r_[d, 0, 0], [1.0, 1, 1]])) for d in (1e-4, 2e-4)
+        )
         assert 2e-4 * (near - far) == pytest.approx(uncancelled, abs=1e-3)
 
 
