@@ -64,14 +64,14 @@ def bias_order(
 
     The paper's moves always leave a node, which takes the 1 / distance^2 term from a point that is
     cut off. Hamiltonian moves are often refused there, and lose that order. A phase gains one,
-    since its nodes have codimension two.
+    since its nodes have codimension two, and around them the odd orders vanish.
     """
     if kind == "each_end":
         return 3 + has_phase
     if not hamiltonian_moves:
         return moments + 2 if kind == "smooth" else 2
     if kind == "smooth":
-        return moments + 2 if has_phase else 1
+        return moments + 2 + moments % 2 if has_phase else 1
     return (1 + has_phase) * (2 if kind == "two_point" else 1)
 
 

@@ -21,7 +21,7 @@ class Bands:
     """The bands at one geometry and twist; a molecule has none.
 
     The state and its responses share one diagonalisation, since a second one could pick other
-    eigenvectors in a degenerate shell. With `mixed`, a closed shell has the shapes of an
+    eigenvectors in a degenerate shell. With `always_mixed`, a closed shell has the shapes of an
     open one, so that a grid of twists compiles its kernels once.
     """
 
@@ -30,7 +30,7 @@ class Bands:
         model: NeuralWaveFunction,
         parameters: np.ndarray,
         geometry: Geometry,
-        mixed: bool = False,
+        always_mixed: bool = False,
     ) -> None:
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
         self.parameter_response: PyTree = ()  # dC / d(band parameters), (p, B, bands) for each set
@@ -40,14 +40,11 @@ class Bands:
             spectra = _spectra(model.orbitals, fits, geometry)
             levels = [np.asarray(spectrum.levels) for spectrum in spectra]
             counts = model.orbitals.band_counts
-            spare = max(*map(filling.spare_bands, levels, counts), mixed * filling.SPARE_BANDS)
+            needed = max(map(filling.spare_bands, levels, counts))
+            spare = max(needed, always_mixed * filling.SPARE_BANDS)
             spare = int(min(spare, len(levels[0]) - max(counts)))
-            self._problem = (
-                (model.orbitals, spare, model.settings.precision),
-                fits,
-                geometry,
-                spectra,
-            )
+            form = model.orbitals, spare, model.settings.precision
+            self._problem = form, fits, geometry, spectra
             coefficients, self.parameter_response = _with_parameter_response(*self._problem)
             self.state = self.state._replace(bands=coefficients)
 
