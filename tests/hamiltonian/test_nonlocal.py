@@ -9,6 +9,7 @@ from systems import assert_within
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import VOIGT
 from qmcmd.estimators import sampler
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.settings import EstimatorSettings
@@ -75,7 +76,8 @@ def test_energy_forces_and_stress_of_a_nonlocal_term():
     assert_within(added("hellmann_feynman_forces"), -2 * slope, largest_error=0.04)
     # The centre keeps its offset under a strain, so the two parts of the stress must cancel.
     assert_within(added("stress").scaled(SIDE**3), virial.ravel()[:6], largest_error=0.05)
-    assert np.abs(added("virial_stress").mean[:3]).min() * SIDE**3 > 0.2
+    explicit = [-energy * OFFSET[a] * OFFSET[b] for a, b in VOIGT]
+    assert_within(added("virial_stress").scaled(SIDE**3), explicit, largest_error=0.03)
 
     for_optimising = local_energies(trial, both[1], State(), geometry, sample.proposed.electrons)
     np.testing.assert_allclose(for_optimising, sample.proposed.energy, rtol=1e-9)

@@ -36,9 +36,14 @@ def test_thirty_seeds_spread_as_their_errors_say(system, options):
     assert max(ratios.values()) < 1.25
 
 
-def test_a_loop_on_which_levels_cross_does_no_net_work():
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"optimization_steps": 0, "optimization": {"warm_steps": 0}, "samples": 32_768}],
+    ids=["optimised", "frozen"],
+)
+def test_a_loop_on_which_levels_cross_does_no_net_work(options):
     """The longest axis, which holds the lowest waves, goes from x to y to z and back to x."""
-    crystal, using, count = fcc(1.31), quick(), 24
+    crystal, using, count = fcc(1.31), quick(**options), 24
     shaken, push = 0.03 * np.random.default_rng(0).standard_normal((2, 4, 3))
     energies, powers = [], []
     for angle in 2 * np.pi * np.arange(count + 1) / count:
