@@ -8,19 +8,18 @@ from qmcmd.engine.transfer import HYDROGEN_MODEL, MODEL_FILE
 from qmcmd.storage import hdf5
 
 
-def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, ranks=2):
+def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, stretch=0.06):
     """The shipped model, frozen, with its electrons held far too close to the nuclei."""
     tree = hdf5.read(HYDROGEN_MODEL, "model")
     tree["model"]["parameters"]["log_cusp_lengths"][-1] = np.log(1.5)
     hdf5.write(folder / MODEL_FILE, "model", tree)
     (folder / "frozen.toml").write_text(
-        f"optimization_steps = 0\nsamples = {samples}\nranks = {ranks}\n"
+        f"optimization_steps = 0\nsamples = {samples}\nranks = 2\n"
         f"[optimization]\nwarm_steps = 0\n[sampling]\nwalkers = {walkers}\n"
     )
     options = "--wavefunction", folder, "--config", folder / "frozen.toml", "--output"
-    record = qmcmd_json(
-        "eos", structure, *options, folder / "eos", "--scales", 0.94, 1, 1.06, env=env
-    )
+    scales = "--scales", 1 - stretch, 1, 1 + stretch
+    record = qmcmd_json("eos", structure, *options, folder / "eos", *scales, env=env, timeout=7200)
     direct, pulay = (
         Estimate(record["frames"][1][name], record["frames"][1][f"{name}_error"])
         for name in ("pressure", "pulay_pressure")
