@@ -2,15 +2,16 @@
 
 import numpy as np
 from services import qmcmd_json
+from systems import DATA
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.transfer import HYDROGEN_MODEL, MODEL_FILE
+from qmcmd.engine.transfer import MODEL_FILE
 from qmcmd.storage import hdf5
 
 
 def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, stretch=0.06):
-    """The shipped model, frozen, with its electrons held far too close to the nuclei."""
-    tree = hdf5.read(HYDROGEN_MODEL, "model")
+    """A trained model, frozen, with its electrons held far too close to the nuclei."""
+    tree = hdf5.read(DATA / "model_format_1.h5", "model")
     tree["model"]["parameters"]["log_cusp_lengths"][-1] = np.log(1.5)
     hdf5.write(folder / MODEL_FILE, "model", tree)
     (folder / "frozen.toml").write_text(

@@ -1,8 +1,8 @@
 """Write the training cells of the shipped hydrogen model: python make_cells.py cells.extxyz
 
-Cubic cells of 16 and 32 atoms at rs 1.1 to 1.6, at Gamma and at a twist: shaken crystals, atomic
-liquids and molecular liquids. The liquids come from soft spheres, which is enough to show the
-network the surroundings that it will meet.
+Thermal crystals and liquids, atomic and molecular, at rs 1.1 to 2.0, in cubic and strained cells at
+random twists. They come from a classical model, which is enough to show the network the
+surroundings that it will meet.
 """
 
 import sys
@@ -13,38 +13,63 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr
 
-random = np.random.default_rng(0)
+BOND, STIFFNESS = 1.4, 0.3  # of a molecule, in bohr and Ha / bohr^2
+SIZES = 16, 16, 32, 16, 16, 16, 32, 16, 16, 16, 54, 16, 16, 32, 16, 16
+CRYSTALS = {8: ("sc", 2), 16: ("bcc", 2), 27: ("sc", 3), 32: ("fcc", 2), 54: ("bcc", 3)}
 
 
-def crystal(count, side):
-    lattice = bulk("H", "bcc" if count == 16 else "fcc", a=side / 2, cubic=True) * 2
-    return lattice.positions + random.uniform(0.03, 0.2) * random.standard_normal((count, 3))
+def sites(count, random):
+    """Fractional coordinates of a cubic crystal of so many, or of a lattice with vacancies."""
+    name, repeats = CRYSTALS.get(count, ("bcc", int(np.ceil((count / 2) ** (1 / 3) - 1e-9))))
+    crystal = bulk("H", name, a=1, cubic=True) * repeats
+    return random.permutation(crystal.get_scaled_positions())[:count]
 
 
-def liquid(count, side, molecules):
-    """Push overlapping atoms apart, holding each molecule near 1.4 bohr."""
-    positions = random.uniform(0, side, (count, 3))
-    bonded = np.zeros((count, count), bool)
-    for first in range(0, 2 * molecules, 2):
-        bonded[first, first + 1] = bonded[first + 1, first] = True
-    diameter = 0.95 * side / count ** (1 / 3) * (1 + 0.3 * molecules / count)
-    for _ in range(400):
+def thermalise(positions, cell, molecules, temperature, steps, random):
+    """Brownian dynamics of screened protons, of which the first 2 x `molecules` are bonded."""
+    count = len(positions)
+    partner = np.arange(count) ^ 1
+    bonded = (partner[:, None] == np.arange(count)) & (partner < 2 * molecules)
+    screening = 0.5 * (3 * np.linalg.det(cell) / (4 * np.pi * count)) ** (1 / 6)
+    for _ in range(steps):
         vectors = positions[:, None] - positions
-        vectors -= side * np.round(vectors / side)
-        distances = np.linalg.norm(vectors, axis=-1) + side * np.eye(count)
-        push = np.where(bonded, 3 * (1.4 - distances), np.maximum(diameter - distances, 0))
-        positions += 0.1 * np.sum((push / distances)[..., None] * vectors, axis=1)
-    return positions + 0.07 * random.standard_normal((count, 3))
+        vectors -= np.round(vectors @ np.linalg.inv(cell)) @ cell
+        r = np.linalg.norm(vectors, axis=-1) + 100 * np.eye(count)
+        repulsion = np.exp(-r / screening) / r * (1 / r + 1 / screening)
+        push = np.where(bonded, STIFFNESS * (BOND - r), np.minimum(repulsion, 0.5))
+        drift = 0.5 * np.sum((push / r)[..., None] * vectors, axis=1)
+        positions = positions + drift + temperature**0.5 * random.standard_normal((count, 3))
+    return positions
 
 
-cells = []
-for index, rs in enumerate(random.permutation(np.linspace(1.1, 1.6, 24))):
-    count = 32 if index % 4 == 3 else 16
-    side = (4 * np.pi / 3 * count) ** (1 / 3) * rs
-    molecules = int(count / 2 * np.clip((rs - 1.25) / 0.3, 0, 1))
-    positions = crystal(count, side) if index % 3 == 0 else liquid(count, side, molecules)
-    atoms = Atoms(f"H{count}", positions * Bohr, cell=[side * Bohr] * 3, pbc=True)
-    twisted = index % 4 in (1, 2) and index % 8 != 6
-    atoms.info["twist"] = twisted * random.choice([-1, 1], 3) * random.permutation([0.1, 0.25, 0.4])
-    cells.append(atoms)
-ase.io.write(sys.argv[1], cells)
+def hydrogen(count, rs, molecules, temperature, random, liquid=True, strain=0.0):
+    """A cell of `count` atoms, at a temperature in Ha."""
+    shear = random.uniform(-strain, strain, (3, 3))
+    cell = np.eye(3) + (shear + shear.T) / 2
+    cell *= rs * (4 * np.pi / 3 * count / np.linalg.det(cell)) ** (1 / 3)
+    centres = sites(count - molecules, random) @ cell
+    axes = random.standard_normal((molecules, 3))
+    axes *= BOND / 2 / np.linalg.norm(axes, axis=1, keepdims=True)
+    ends = np.stack([centres[:molecules] + axes, centres[:molecules] - axes], axis=1)
+    positions = np.vstack([ends.reshape(-1, 3), centres[molecules:]])
+    if liquid:
+        positions = thermalise(positions, cell, molecules, 0.05, 200, random)
+    positions = thermalise(positions, cell, molecules, temperature, 200 if liquid else 40, random)
+    return Atoms(f"H{count}", positions * Bohr, cell=cell * Bohr, pbc=True)
+
+
+def training_cell(count, random):
+    rs = 1.1 + 0.9 * random.random() ** 1.5
+    liquid = random.random() < 0.7
+    # Hydrogen turns molecular near rs 1.4.
+    share = np.clip((rs - 1.2) / 0.35 + random.uniform(-0.3, 0.3), 0, 1)
+    molecules = round(count / 2 * (share if liquid else round(share)))
+    temperature = random.uniform(0.004, 0.02) if liquid else random.uniform(0, 0.07) ** 2
+    atoms = hydrogen(count, rs, molecules, temperature, random, liquid, strain=0.06 * (count > 16))
+    atoms.info["twist"] = random.uniform(-0.5, 0.5, 3) * (random.random() < 0.85)
+    return atoms
+
+
+if __name__ == "__main__":
+    generator = np.random.default_rng(0)
+    ase.io.write(sys.argv[1], [training_cell(count, generator) for count in SIZES * 15])

@@ -1,6 +1,7 @@
 """Lattice geometry on the host. Rows of a cell are lattice vectors, in bohr."""
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -84,3 +85,8 @@ def half_sphere(cell: np.ndarray, radius: float) -> tuple[Triple, ...]:
     lengths = np.linalg.norm(half @ reciprocal(cell), axis=1).round(9)
     order = np.argsort(lengths, kind="stable")
     return tuple((a, b, c) for a, b, c in half[order][lengths[order] <= radius].tolist())
+
+
+def union(sets: Iterable[tuple[Triple, ...]]) -> tuple[Triple, ...]:
+    """The Miller indices that any of the sets holds."""
+    return tuple(dict.fromkeys(itertools.chain(*sets)))

@@ -1,11 +1,13 @@
 """One set of parameters trained on many cells, geometries and twists."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from qmcmd.core import units
+from qmcmd.core import lattice, units
 from qmcmd.core.progress import Event
 from qmcmd.engine import snapshot, transfer
 from qmcmd.errors import CalculationError
@@ -13,6 +15,7 @@ from qmcmd.hamiltonian.system import System
 from qmcmd.storage import hdf5
 from qmcmd.vmc import training
 from qmcmd.vmc.state import Context, Ensemble, Training
+from qmcmd.wavefunction.build import covering_all
 
 SYSTEMS_PER_STEP = 4
 SAVE_EVERY = 20
@@ -31,6 +34,7 @@ def train(systems: list[System], steps: int, start: Start, folder: Path, context
     if done >= steps:
         return
     members = [start(system, source and {"model": source["model"]}) for system in systems]
+    members = _with_shared_kernels(members)
     # The shared parameters, curvature and average live in a copy of the first member.
     shared = members[0]._replace(training=Training(steps))
     per_step = min(SYSTEMS_PER_STEP, len(members))
@@ -54,3 +58,27 @@ def train(systems: list[System], steps: int, start: Start, folder: Path, context
             model = snapshot.model_tree(training.finish(shared).psi, systems[0])
             hdf5.write(path, "model", {"model": model, "steps": step + 1})
         report(Event(note, "training", step + 1, steps))
+
+
+def _with_shared_kernels(members: list[Ensemble]) -> list[Ensemble]:
+    """Alike cells get the same plane waves and Ewald sums, so that hundreds compile as a few."""
+
+    def kind(member: Ensemble) -> Hashable:
+        system, coulomb = member.problem.system, member.problem.hamiltonian.coulomb
+        return system.ions, system.spins, coulomb.images, member.psi.model.images
+
+    groups, joined = defaultdict(list), {}
+    for member in members:
+        groups[kind(member)].append(member)
+    for key, group in groups.items():
+        first = group[0].problem.hamiltonian
+        miller = lattice.union(each.problem.hamiltonian.coulomb.miller for each in group)
+        hamiltonian = replace(first, coulomb=replace(first.coulomb, miller=miller))
+        joined[key] = hamiltonian, covering_all([each.psi.model for each in group])
+
+    def joining(member: Ensemble) -> Ensemble:
+        hamiltonian, model = joined[kind(member)]
+        problem = member.problem._replace(hamiltonian=hamiltonian)
+        return member._replace(problem=problem, psi=member.psi._replace(model=model))
+
+    return list(map(joining, members))

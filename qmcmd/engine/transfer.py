@@ -12,7 +12,7 @@ from qmcmd.wavefunction.settings import WaveFunctionSettings
 
 MODEL_FILE = "model.h5"
 HYDROGEN_MODEL = Path(__file__).parents[1] / "models" / "hydrogen.h5"
-HYDROGEN_RS = 1.095, 1.605
+HYDROGEN_RS = 1.095, 2.005
 # These change how the wave function is evaluated, and not what its parameters mean.
 FREE_SETTINGS = {"precision", "determinants"}
 

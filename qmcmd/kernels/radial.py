@@ -31,23 +31,33 @@ def _floored_exp(exponent: Array) -> Array:
 _floored_exp.defjvps(lambda change, value, _: value * change)
 
 
-def gaussians(squares: Array, exponents: AnyArray, reach: Array | None) -> Array:
-    """exp(-alpha_b t) under the envelope: (N, K, S) -> (B, N, K, S)."""
-    decay = _floored_exp(-exponents[:, None, None, None] * materialise(squares))
-    return decay if reach is None else decay * materialise(envelope(squares, reach))
+class RadialBasis(NamedTuple):
+    """Gaussians exp(-alpha t) under the envelope. The `odd` ones are multiplied by r."""
 
+    even: AnyArray  # exponents
+    odd: AnyArray
+    reach: Array | None
 
-def gaussian_derivatives(
-    squares: Array, exponents: AnyArray, reach: Array | None
-) -> tuple[Array, Array, Array]:
-    """`gaussians`, with their first and second derivatives in t."""
-    decay, rate = gaussians(squares, exponents, None), -exponents[:, None, None, None]
-    value, slope, curvature = materialise(with_derivatives(lambda t: envelope(t, reach), squares))
-    return (
-        decay * value,
-        decay * (slope + rate * value),
-        decay * (curvature + rate * (2 * slope + rate * value)),
-    )
+    def _groups(self) -> list[tuple[AnyArray, Function]]:
+        even = self.even, lambda t: envelope(t, self.reach)
+        odd = self.odd, lambda t: jnp.sqrt(t) * envelope(t, self.reach)
+        return [(-rates[:, None, None, None], front) for rates, front in (even, odd) if len(rates)]
+
+    def values(self, squares: Array) -> Array:
+        """(N, K, S) -> (B, N, K, S)."""
+        t = materialise(squares)
+        parts = [_floored_exp(rate * t) * materialise(front(t)) for rate, front in self._groups()]
+        return jnp.concatenate(materialise(parts))
+
+    def derivatives(self, squares: Array) -> tuple[Array, ...]:
+        """The values, with their first and second derivatives in t."""
+        t, parts = materialise(squares), []
+        for rate, front in self._groups():
+            decay = _floored_exp(rate * t)
+            value, slope, curvature = materialise(with_derivatives(front, t))
+            factors = value, slope + rate * value, curvature + rate * (2 * slope + rate * value)
+            parts.append([materialise(decay * factor) for factor in factors])
+        return tuple(map(jnp.concatenate, zip(*parts, strict=True)))
 
 
 def with_derivatives(function: Function, squares: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSIONS = {"checkpoint": 2, "results": 1, "model": 1}
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 1, "model": 2}
 Tree = dict[str, Any]
 
 

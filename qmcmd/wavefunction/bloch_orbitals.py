@@ -23,6 +23,7 @@ from qmcmd.kernels.pairs import cell_volume, pairs
 from qmcmd.kernels.radial import envelope
 from qmcmd.kernels.types import Array, Geometry, PyTree
 from qmcmd.kernels.waves import RealBasis, plane_waves, wave_vectors
+from qmcmd.wavefunction import density
 from qmcmd.wavefunction.determinants import Block
 from qmcmd.wavefunction.plane_wave_basis import largest_wave
 
@@ -64,7 +65,8 @@ class BlochOrbitals:
 
     def initial_parameters(self) -> PyTree:
         return {
-            "bands": np.zeros((1 + len(set(self.ions)), FIT_SIZE)),  # w, then each element's v
+            # w, then each element's v; and the same for their change with the density
+            "bands": np.zeros((2 * (1 + len(set(self.ions))), FIT_SIZE)),
             "core_exponents": np.zeros(len(set(self.ions))),
         }
 
@@ -97,6 +99,8 @@ class BlochOrbitals:
     def hamiltonian(self, fits: Array, geometry: Geometry, spin: int, columns: Array) -> Array:
         """H times columns (B, n) of the cosine and sine basis, in units of the temperature."""
         volume, dtype = cell_volume(geometry.cell), columns.real.dtype
+        fits, *trends = fits.reshape(-1, 1 + len(set(self.ions)), FIT_SIZE)
+        fits += sum(trends) * density.dilution(geometry.cell, sum(self.spins))
         g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
         k = jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
         kinetic = jnp.sum(k**2, axis=0) / 2

@@ -9,7 +9,7 @@ import numpy as np
 from qmcmd.core import lattice
 from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.types import PyTree
-from qmcmd.wavefunction import long_range, molecular_guess
+from qmcmd.wavefunction import density, long_range, molecular_guess
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
@@ -17,6 +17,7 @@ from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.plane_wave_basis import waves_within
 from qmcmd.wavefunction.settings import WaveFunctionSettings
+from qmcmd.wavefunction.short_range import ODD_WIDTHS
 
 FADED = 0.97  # of the largest wave vector; past it, a missing wave has no weight to speak of
 
@@ -45,6 +46,10 @@ def build(
     )
     tree["orbitals"] = orbitals.initial_parameters()
     tree["long_range"] = np.zeros((2, len(tree["scalars"]), long_range.BASIS_SIZE))
+    tree["odd_vectors"] = np.zeros(
+        (len(tree["scalars"]), len(ODD_WIDTHS), settings.vector_channels)
+    )
+    tree["trends"] = density.no_trends(tree)
     layout = Layout.of(tree)
     model = covering(NeuralWaveFunction(settings, orbitals, layout), system, twists)
     return model, layout.pack(tree)
@@ -67,6 +72,21 @@ def covering(model: NeuralWaveFunction, system: System, twists: np.ndarray) -> N
         long_waves = lattice.half_sphere(cell, radius)
     orbitals = dataclasses.replace(orbitals, images=(a, b, c), miller=miller)
     return dataclasses.replace(model, images=(a, b, c), orbitals=orbitals, long_waves=long_waves)
+
+
+def covering_all(models: list[NeuralWaveFunction]) -> NeuralWaveFunction:
+    """One form for several cells of the same atoms and spins, which then share their kernels."""
+    orbitals = [model.orbitals for model in models if isinstance(model.orbitals, BlochOrbitals)]
+    a, b, c = np.max([model.images for model in models], axis=0).tolist()
+    joint = dataclasses.replace(
+        orbitals[0],
+        images=(a, b, c),
+        miller=lattice.union(each.miller for each in orbitals),
+        twisted=any(each.twisted for each in orbitals),
+        shared=all(each.shared for each in orbitals),
+    )
+    long_waves = lattice.union(model.long_waves for model in models)
+    return dataclasses.replace(models[0], images=(a, b, c), orbitals=joint, long_waves=long_waves)
 
 
 def _correlation_parameters(system: System, settings: WaveFunctionSettings) -> PyTree:

@@ -20,17 +20,17 @@ from qmcmd.core.lattice import Triple
 from qmcmd.hamiltonian.ions import species
 from qmcmd.kernels.forward_laplacian import Differentiated, from_pairs, in_first_channel
 from qmcmd.kernels.pairs import cell_volume, pairs
-from qmcmd.kernels.radial import pair_sum, pair_sum_derivatives
+from qmcmd.kernels.radial import RadialBasis, pair_sum, pair_sum_derivatives
 from qmcmd.kernels.types import Array, Derivatives, Geometry, PyTree, State, with_precision
 from qmcmd.kernels.waves import plane_waves, wave_vectors
-from qmcmd.wavefunction import determinants, long_range, short_range
+from qmcmd.wavefunction import density, determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.cusps import Cusps
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.settings import WaveFunctionSettings
-from qmcmd.wavefunction.short_range import Neighbours, even_tempered
+from qmcmd.wavefunction.short_range import ODD_WIDTHS, Neighbours, even_tempered
 
 
 class Surroundings(NamedTuple):
@@ -122,7 +122,8 @@ class NeuralWaveFunction:
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
         inputs = state.parameters, state.bands, electrons, geometry
         values, bands, electrons, geometry = with_precision(inputs, self.settings.precision)
-        return self.layout.unpack(values), state._replace(bands=bands), electrons, geometry
+        parameters = density.adapted(self.layout.unpack(values), geometry.cell, len(electrons))
+        return parameters, state._replace(bands=bands), electrons, geometry
 
     def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:
         network = ElectronNetwork(self.settings.width, self.settings.depth)
@@ -152,13 +153,18 @@ class NeuralWaveFunction:
             exponents, whitening = even_tempered(
                 self.settings.radial_functions, 0.25 / element, 5.0 if cell is None else 3.0
             )
-            scalars, vectors = [
-                (whitening.astype(dtype) @ parameters[name][kinds]).reshape(-1, channels)
-                for name, channels in zip(("scalars", "vectors"), self._channels, strict=True)
-            ]
-            found = pairs(electrons, sources, cell, self.images)
-            radial = exponents.astype(dtype), reach, scalars, vectors
-            return Neighbours(found.by_target(), *radial, same if sources is None else None)
+            scalars, vectors = (
+                whitening.astype(dtype) @ parameters[name][kinds] for name in ("scalars", "vectors")
+            )
+            odd = np.zeros(0)
+            if "odd_vectors" in parameters:
+                odd = (element / ODD_WIDTHS) ** 2
+                scalars = jnp.pad(scalars, ((0, 0), (0, len(odd)), (0, 0)))
+                vectors = jnp.concatenate([vectors, 3 * parameters["odd_vectors"][kinds]], axis=1)
+            found = pairs(electrons, sources, cell, self.images).by_target()
+            basis = RadialBasis(exponents.astype(dtype), odd.astype(dtype), reach)
+            scalars, vectors = (each.reshape(-1, each.shape[-1]) for each in (scalars, vectors))
+            return Neighbours(found, basis, scalars, vectors, same if sources is None else None)
 
         groups = [neighbours(None, slice(2), 1)] + [
             neighbours(geometry.nuclei[members[index]], slice(2 + index, 3 + index), ion.element)

@@ -4,6 +4,9 @@
 
 Each F_c is a learned mix of Gaussians, one for each kind of neighbour: the same spin, the
 opposite spin, and each element. Scalars are (channels, N), vectors (3, channels, N).
+
+In a cell the vectors also hold r x. The Jastrow factor gives every partial wave of a close pair
+the cusp of the lowest, and a backflow of that form corrects the next one's.
 """
 
 from functools import cache
@@ -13,16 +16,17 @@ import numpy as np
 
 from qmcmd.kernels.forward_laplacian import PairDerivatives
 from qmcmd.kernels.pairs import PairsByTarget
-from qmcmd.kernels.radial import by_spin, gaussian_derivatives, gaussians, pooled, pooled_slopes
-from qmcmd.kernels.types import AnyArray, Array
+from qmcmd.kernels.radial import RadialBasis, by_spin, pooled, pooled_slopes
+from qmcmd.kernels.types import Array
+
+ODD_WIDTHS = np.array([0.6])  # bohr, for hydrogen
 
 
 class Neighbours(NamedTuple):
     """One set of sources (the electrons, or one element's nuclei) and its radial functions."""
 
     pairs: PairsByTarget
-    exponents: AnyArray  # (B,)
-    reach: Array | None
+    basis: RadialBasis
     scalar_weights: Array  # (kinds x B, channels)
     vector_weights: Array  # (kinds x B, channels)
     same_spin: np.ndarray | None = None  # (N, 1, N), where the sources are the electrons
@@ -45,8 +49,8 @@ def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarra
 
 
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
-    (x, squares), exponents, reach, for_scalars, for_vectors, same_spin = neighbours
-    basis = by_spin(same_spin, gaussians(squares, exponents, reach))
+    (x, squares), radial, for_scalars, for_vectors, same_spin = neighbours
+    basis = by_spin(same_spin, radial.values(squares))
     return pooled(for_scalars, basis), pooled(for_vectors, basis, x)
 
 
@@ -55,8 +59,8 @@ def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDe
 
     d(F x_b)/dx_a = F delta_ab + 2 F' x_a x_b,  lap(F x) = (10 F' + 4 t F'') x.
     """
-    (x, squares), exponents, reach, for_scalars, for_vectors, same_spin = neighbours
-    value, slope, curvature = gaussian_derivatives(squares, exponents, reach)
+    (x, squares), radial, for_scalars, for_vectors, same_spin = neighbours
+    value, slope, curvature = radial.derivatives(squares)
     bend = 6 * slope + 4 * squares * curvature
     value, slope, bend = (by_spin(same_spin, part) for part in (value, slope, bend))
     weights, summed = (for_scalars, for_vectors), same_spin is None
