@@ -14,6 +14,7 @@ from timing import hydrogen, in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.engine.engine import Engine
+from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.local import Observer
 from qmcmd.estimators.sampler import samples
@@ -55,10 +56,12 @@ class Case:
         self.settings, self.bands = settings, self.psi.bands(self.problem, 0)
         self.chain = walkers.chain(0, self.bands, Context(settings, Ranks(), Ranks().random(0)))
         self.chain.equilibrate(Ranks())
-        terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True
-        observer, response = Observer(self.psi.model, *terms), self.bands.geometry_response
+        terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True, True
+        observer, response = Observer(self.psi.model, *terms), self.bands.strain_response
         self._sweeps = samples(copy.copy(self.chain), observer, response, 10**6)
         self._estimator = EnergySlope(system, np.ones(1), settings.estimators, 0.02, True)
+        self.first = next(self._sweeps).current
+        self._remainder = BandRemainder(np.ones(1), self.first, self.bands, Ranks())
 
     def energy_sample(self) -> jax.Array:
         chain = self.chain
@@ -68,7 +71,7 @@ class Case:
         return local_energies(chain.trial, self.problem.hamiltonian, *arguments)
 
     def full_sample(self) -> None:
-        self._estimator.add(next(self._sweeps))
+        self._estimator.add(self._remainder.add(next(self._sweeps), 0.02, 0))
 
     def kinetic_operations(self) -> float:
         """Floating-point operations of one walker's kinetic energy, by XLA's count."""

@@ -39,19 +39,22 @@ def model() -> Iterator[str]:
         ),
         "bands": lambda: psi.bands(problem, 0).parameter_response,
         "solve": lambda: optimizer.update(np.ones(count), state, curvature=state.average, rate=0.1),
-        "response to the nuclei": lambda: Bands.geometry_response.func(large.bands),
+        "response to the strains": lambda: Bands.strain_response.func(large.bands),
+        "a walker's way back to the nuclei": lambda: large.bands.pulled_back(
+            large.first.bands.slopes
+        ),
     }
     seconds = in_turns(*parts.values(), rounds=2)
-    seconds[:2] /= large.walkers
+    seconds[[0, 1, -1]] /= large.walkers
     for name, times in zip(parts, seconds, strict=True):
         yield f"measured: {name} {Estimate.of(times)} s"
     size = WARM_STEPS * 4 * count**2 + 8 * coordinates**2  # curvatures, and the forces' covariance
     yield f"measured: {count} parameters, so {size / 1e6:.0f} MB are summed in an MD step"
 
-    sample, gradient, prepare, solve, to_nuclei = seconds.mean(1)
-    replicated = WARM_STEPS * (prepare + solve) + to_nuclei
+    sample, gradient, prepare, solve, to_strains, back = seconds.mean(1)
+    replicated = WARM_STEPS * (prepare + solve) + to_strains
     for samples in (10**6, 10**8):
-        shared = (samples * sample + WARM_STEPS * WALKERS * gradient) / SPEEDUP
+        shared = (samples * sample + WALKERS * (WARM_STEPS * gradient + 2 * back)) / SPEEDUP
         for ranks in (16, 256):
             network = 2 * size / BANDWIDTH + 2 * MESSAGES * LATENCY * np.log2(ranks)
             step = replicated + shared / ranks + network

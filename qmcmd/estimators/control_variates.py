@@ -67,12 +67,20 @@ class Regression:
 
     def correction(self, controls: Controls, ranks: Ranks) -> np.ndarray:
         """What to subtract (targets, W, p), given the terms of W walkers."""
-        self._fitted = self._fitted or [
-            np.stack([_fit(fold, self._targets) for fold in ranks.sum(sums)[::-1]])
-            for sums in self._sums
-        ]
+        self._fitted = self._fitted or self._solved(ranks)
+        return self._applied(self._fitted, controls)
+
+    def preview(self, controls: Controls) -> np.ndarray:
+        """The correction by this rank's fit so far."""
+        return self._applied(self._solved(Ranks()), controls)
+
+    def _solved(self, ranks: Ranks) -> list[np.ndarray]:
+        folds = (ranks.sum(sums)[::-1] for sums in self._sums)
+        return [np.stack([_fit(fold, self._targets) for fold in both]) for both in folds]
+
+    def _applied(self, coefficients: list[np.ndarray], controls: Controls) -> np.ndarray:
         total = np.zeros(())
-        for group, fitted in zip(self._groups, self._fitted, strict=True):
+        for group, fitted in zip(self._groups, coefficients, strict=True):
             terms = group.terms(controls)
             values = terms @ fitted[np.arange(len(terms)) % 2]
             total = total + np.moveaxis(values, -1, 0) @ group.embedding

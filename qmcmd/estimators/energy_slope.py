@@ -108,9 +108,13 @@ class EnergySlope(Estimator):
 
         def at(local: Local) -> Terms:
             chi, operator = cut, local.operators[settings.hellmann_feynman]
+            controls = local.controls if settings.control_variates else None
             if settings.cutoff == "each_end":
                 chi = end_factor(local.node_distance, self.epsilon, current.has_phase)
                 operator = operator + (chi[:, None] - 1) * local.kinetic_shear
+                if controls is not None and local.flows is not None:
+                    flows = local.flows.terms(local.energy.real, chi)
+                    controls = controls._replace(forces=np.dstack([controls.forces, flows]))
             return Terms(
                 energy=local.energy,
                 square=np.abs(local.energy) ** 2 + local.energy_variance,
@@ -120,7 +124,7 @@ class EnergySlope(Estimator):
                 cut_energy=chi * local.energy,
                 cut_slopes=chi[:, None] * local.slopes,
                 cut_product=chi[:, None] * (pulay_term(local.energy, local.slopes) + local.pulay),
-                controls=local.controls if settings.control_variates else None,
+                controls=controls,
             )
 
         return jax.tree.map(lambda a, b: acceptance_average(a, b, weight), *map(at, sample[:2]))
@@ -134,6 +138,7 @@ class EnergySlope(Estimator):
         total = operator + pulay - pulay.mean(0)
         if terms.controls is not None:
             self._regression.add(terms.controls, np.stack([total, operator]))
+            total = total - self._regression.preview(terms.controls)[0]
         self._tails.add(total)
         self._drifts[twist].add(terms.energy.real)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qmcmd.estimators.flows import Flows
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.types import PyTree
@@ -14,6 +15,14 @@ from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Move
 
 Values = dict[str, np.ndarray]  # by name, one independent value (W, ...) for each walker
+
+
+class InBands(NamedTuple):
+    """For the nuclei's O through the bands, where that is not solved for each sample."""
+
+    slopes: PyTree  # d log Psi / dC (B, bands) of each set
+    spread: PyTree  # its covariance with conj(E_L) over the walker's fillings
+    dipoles: Any  # (3 M, n): sums of radial functions times the direction from each nucleus
 
 
 class Local(NamedTuple):
@@ -30,9 +39,11 @@ class Local(NamedTuple):
     kinetic_shear: Any  # (p,): the operators' part that grows as 1 / node_distance^2
     slopes: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
     controls: Controls | None
+    flows: Flows | None
     # Energy and slopes are means over the walker's fillings. These are what they vary by:
     energy_variance: Any
     pulay: Any  # (p,): 2 Re of the covariance of E_L and conj(O)
+    bands: Any = None  # InBands, if the observer asks for it
 
     @property
     def has_phase(self) -> bool:

@@ -9,12 +9,17 @@ import numpy as np
 
 from qmcmd.estimators import stein_fields
 from qmcmd.estimators.energy_slope import coulomb_slope, kinetic_slope, nonlocal_slope
-from qmcmd.estimators.estimator import Local
+from qmcmd.estimators.estimator import InBands, Local
+from qmcmd.estimators.flows import flows
 from qmcmd.hamiltonian.hamiltonian import Hamiltonian, ratio_to
-from qmcmd.kernels.arrays import short_sum
 from qmcmd.kernels.compiler import kernel, over_walkers
 from qmcmd.kernels.types import Array, Geometry, PyTree, State, Trial
-from qmcmd.wavefunction.response import band_contribution, coordinate_count, deform, log_derivatives
+from qmcmd.wavefunction.response import (
+    band_contribution,
+    coordinate_count,
+    deform,
+    mean_derivatives,
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Observer:
     up: int
     forms: tuple[str, ...]  # names of Hellmann-Feynman estimators
     with_controls: bool
+    in_bands: bool = False  # the response is to the strains alone, and `Local.bands` has the rest
 
 
 @kernel()
@@ -33,15 +39,17 @@ def observe(
     observer: Observer, state: State, response: PyTree, geometry: Geometry, electrons: Array
 ) -> Local:
     """For electrons (W, N, 3) with their fillings in `state`; `response` is the bands' in p."""
-    local, through_bands = over_walkers(
+    local = over_walkers(
         lambda x, filling: _observe(observer, state._replace(filling=filling), geometry, x),
         electrons,
         state.filling,
         laplacian=True,
     )
-    slopes = local.slopes + band_contribution(through_bands[0], response)
-    pulay = local.pulay + band_contribution(through_bands[1], response)
-    return local._replace(slopes=slopes, pulay=2 * pulay.real)
+    last = slice(-len(response[0]) if response else None, None)
+    slopes = local.slopes.at[:, last].add(band_contribution(local.bands.slopes, response))
+    pulay = local.pulay.at[:, last].add(jnp.real(band_contribution(local.bands.spread, response)))
+    kept = local.bands if observer.in_bands else None
+    return local._replace(slopes=slopes, pulay=2 * pulay, bands=kept)
 
 
 def _for_each_filling(function: Callable[[State], PyTree], state: State) -> PyTree:
@@ -51,37 +59,37 @@ def _for_each_filling(function: Callable[[State], PyTree], state: State) -> PyTr
     return jax.vmap(lambda filling: function(state._replace(filling=filling)))(state.filling)
 
 
-def _observe(
-    observer: Observer, state: State, geometry: Geometry, electrons: Array
-) -> tuple[Local, PyTree]:
+def _observe(observer: Observer, state: State, geometry: Geometry, electrons: Array) -> Local:
     trial, hamiltonian = observer.trial, observer.hamiltonian
-    origin = jnp.zeros(coordinate_count(geometry))
 
-    def differentiate(filled: State) -> PyTree:
-        def log_psi(change: Array, bands: PyTree) -> Array:
-            deformed = deform(change, electrons, geometry)
-            return trial.signed_log_psi(filled._replace(bands=bands), *deformed)[0]
-
+    def energy_and_slopes(filled: State) -> PyTree:
         walker = trial, filled, electrons, geometry
         energy = hamiltonian.local_energy(*walker)
         shear, trace = kinetic_slope(energy, geometry)
         others = shear + trace + nonlocal_slope(hamiltonian, ratio_to(*walker), electrons, geometry)
-        return energy, shear, others, *log_derivatives(log_psi, origin, filled.bands)
+        return energy, shear, others
 
-    energies, shear, others, log_psi, *in_p = _for_each_filling(differentiate, state)
+    def logs(change: Array, bands: PyTree) -> Array:
+        deformed, there = deform(change, electrons, geometry), state._replace(bands=bands)
+        return _for_each_filling(lambda filled: trial.signed_log_psi(filled, *deformed)[0], there)
+
+    energies, shear, others = _for_each_filling(energy_and_slopes, state)
     _, _, potential, (_, _, nodal_gradient) = jax.tree.map(lambda leaf: leaf[0], energies)
     energy, drift = energies.total.mean(), energies.derivatives.gradient.real.mean(0)
-    deviation = (energies.total[0] - energy).astype(energies.kinetic.dtype)
-    slopes, through_bands = jax.tree.map(lambda each: short_sum(each) / len(each), in_p)
+    deviations, origin = energies.total - energy, jnp.zeros(coordinate_count(geometry))
+    log_psi, pull_back = jax.vjp(logs, origin, state.bands)
+    slopes, through_bands = mean_derivatives(pull_back, log_psi)
     pulay, pulay_bands = origin, ()
     if state.filling:
-        pulay, pulay_bands = jax.tree.map(lambda x: deviation.conj() / 2 * (x[0] - x[1]), in_p)
+        pulay, pulay_bands = pull_back((deviations.conj() / len(log_psi)).astype(log_psi.dtype))
     if geometry.cell is not None:
         slopes = slopes.at[-6:-3].add(len(electrons) / 2)  # the strain's Jacobian
 
-    charges, controls = np.array(hamiltonian.coulomb.charges), None
+    charges, controls, flowing = np.array(hamiltonian.coulomb.charges), None, None
     if observer.with_controls:
         controls = stein_fields.controls(potential, drift, geometry, hamiltonian.ions, observer.up)
+        without_nonlocal = energies.kinetic + potential.energy - energy.real
+        flowing = flows(potential, charges, energies.derivatives.gradient, without_nonlocal)
     node_distance = 1 / jnp.linalg.norm(nodal_gradient)
     return Local(
         electrons=electrons,
@@ -98,6 +106,8 @@ def _observe(
         kinetic_shear=shear.mean(0),
         slopes=slopes,
         controls=controls,
-        energy_variance=jnp.abs(deviation) ** 2,
+        flows=flowing,
+        energy_variance=jnp.abs(deviations[0]) ** 2,
         pulay=pulay,
-    ), (through_bands, pulay_bands)
+        bands=InBands(through_bands, pulay_bands, stein_fields.dipoles(potential, drift)),
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmcmd.errors import CalculationError
 from qmcmd.estimators import cutoffs
+from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.estimator import Estimator, Local, Sample
 from qmcmd.estimators.local import Observer, observe
@@ -61,12 +62,18 @@ def estimators_for(
     return [EnergySlope(system, weights, settings, epsilon, free) for epsilon in epsilons] + others
 
 
-def measurement(estimators: list[Estimator], ranks: Ranks) -> Measurement:
+def measurement(
+    estimators: list[Estimator], ranks: Ranks, remainder: BandRemainder | None = None
+) -> Measurement:
     """Of a scan, the one that the paper's rule picks."""
     scan: list[dict[str, Any]] = []
     others: dict[str, Any] = {}
     for estimator in estimators:
         values = estimator.values(ranks)
+        if remainder is not None and isinstance(estimator, EnergySlope):
+            rest = np.pad(remainder.slopes(), ((0, 0), (0, 6)))
+            more = estimator.named(0 * values["energy"], rest, 0 * rest, rest)
+            values |= {name: values[name] + each for name, each in more.items()}
         estimates = {name: ranks.mean_and_error(each) for name, each in values.items()}
         if isinstance(estimator, EnergySlope):
             scan.append(estimates | {"values": values["forces"]})

@@ -25,7 +25,7 @@ class EstimatorSettings(SettingsGroup):
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
     """In bohr. `auto` is 0.4 of the median node distance; `scan` applies the paper's rule."""
     softest_gap: float = Field(default=0.05, ge=0, le=1)
-    """Accepted, and without effect: the Pulay term holds the mixing of all bands."""
+    """0 makes forces the exact slope. Any other value shrinks the bands' noise in a large cell."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""
     observables: tuple[Observable, ...] = ()

@@ -22,7 +22,7 @@ from qmcmd.hamiltonian.ions import Ions, species
 from qmcmd.kernels.arrays import dot
 from qmcmd.kernels.pairs import pairs
 from qmcmd.kernels.radial import RadialFamily, sum_at_sources, sum_by_kind
-from qmcmd.kernels.types import Array, Geometry
+from qmcmd.kernels.types import AnyArray, Array, Geometry
 
 RADIAL_FUNCTIONS = 7
 ALONG_BONDS = 4  # of those radial functions
@@ -31,7 +31,7 @@ ALONG_BONDS = 4  # of those radial functions
 class Controls(NamedTuple):
     """Shapes are (components, features); the components of one array share their coefficients."""
 
-    forces: Array  # (3 M, features)
+    forces: AnyArray  # (3 M, features)
     pressure: Array | None  # (1, features)
     shear: Array | None  # (6, features)
 
@@ -75,6 +75,12 @@ def _strain_terms(radial: RadialFamily, kinds: np.ndarray) -> tuple[Array, Array
     outward = total(slope + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
     sideways = total(slope - over_r, shape) + 2 * total(a, _traceless(q, u, radial_drift))
     return outward[:1], jnp.concatenate([outward[1:], sideways], axis=-1)
+
+
+def dipoles(potential: Potential, drift: Array) -> Array:
+    """sum_i a_n u about each nucleus, (3 M, n)."""
+    radial = RadialFamily.of(partial(_chebyshev, potential.reach), potential.nucleus_pairs, drift)
+    return sum_at_sources(radial.value, radial.direction).reshape(-1, RADIAL_FUNCTIONS)
 
 
 def controls(

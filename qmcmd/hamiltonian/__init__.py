@@ -1,1 +1,1 @@
-"""The system, its cell and its Coulomb interaction."""
+"""The system, its Coulomb interaction and its local energy."""

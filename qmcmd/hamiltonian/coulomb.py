@@ -33,6 +33,8 @@ class Potential(NamedTuple):
     energy: Array
     virial: Array  # (3, 3): dV / d(strain)
     smooth_forces: Array  # (M, 3): all but the short-range pull of the electrons
+    electron_forces: Array  # (N, 3)
+    spacings: Array  # (M,): from each nucleus to the nearest other, or to its own image
     electron_pairs: Pairs
     nucleus_pairs: Pairs  # electron minus nucleus
     kappa: Array | None  # None in a molecule
@@ -94,39 +96,43 @@ class Coulomb:
         to_nuclei = pairs(electrons, nuclei, cell, self.images)
         ee = _real_space(between_electrons, np.array(0.5), kappa)
         en = _real_space(to_nuclei, -charges[:, None], kappa)
-        nn = _real_space(
-            pairs(nuclei, None, cell, self.images), np.outer(charges, charges / 2), kappa
-        )
+        between_nuclei = pairs(nuclei, None, cell, self.images)
+        nn = _real_space(between_nuclei, np.outer(charges, charges / 2), kappa)
+        on_electrons, nearest = 2 * ee[2] + en[2], between_nuclei.squares.min((0, 1))
         energy, virial, forces = ee[0] + en[0] + nn[0], ee[1] + en[1] + nn[1], 2 * nn[2]
         if cell is not None and kappa is not None:
             long = self._reciprocal_space(electrons, geometry, kappa)
             # A charge's own images add energy and stress, but never a force.
-            squares = np.array(charges @ charges + len(electrons))
-            own = _real_space(own_images(cell, self.images), squares / 2, kappa)
+            squares, own_pairs = charges @ charges + len(electrons), own_images(cell, self.images)
+            own = _real_space(own_pairs, np.array(squares / 2), kappa)
             energy, virial = energy + long[0] + own[0], virial + long[1] + own[1]
-            forces += long[2]
-        return Potential(energy, virial, forces, between_electrons, to_nuclei, kappa, reach)
+            forces, on_electrons = forces + long[2], on_electrons + long[3]
+            nearest = jnp.minimum(nearest, own_pairs.squares.min())
+        geometric = jnp.sqrt(nearest), between_electrons, to_nuclei, kappa, reach
+        return Potential(energy, virial, forces, on_electrons, *geometric)
 
     def _reciprocal_space(
         self, electrons: Array, geometry: Geometry, kappa: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
+        """Energy, virial, and the forces on nuclei and on electrons."""
         charges, volume = np.array(self.charges, float), cell_volume(geometry.cell)
         box = WaveBox.around(self.miller)
         g = box.vectors(geometry.cell)
         squares = jnp.where(box.inside, dot(g, g), 1)
         weights = _wave_weights(squares, box.inside, volume, kappa)
-        of_nuclei, pull_back = jax.vjp(
-            lambda nuclei: box.density(nuclei, charges, geometry.cell), geometry.nuclei
-        )
-        density = of_nuclei - box.density(electrons, np.ones(len(electrons)), geometry.cell)
 
+        def net_charge(nuclei: Array, electrons: Array) -> Array:
+            of_electrons = box.density(electrons, np.ones(len(electrons)), geometry.cell)
+            return box.density(nuclei, charges, geometry.cell) - of_electrons
+
+        density, pull_back = jax.vjp(net_charge, geometry.nuclei, electrons)
         terms = box.power(weights, density)
         background = -np.pi * (charges.sum() - len(electrons)) ** 2 / (2 * volume * kappa**2)
         own = -kappa / math.sqrt(math.pi) * (charges @ charges + len(electrons))
         stretch = g[:, None] * g * (2 / squares + 1 / (2 * kappa**2))
         virial = jnp.tensordot(stretch, terms, 3) - (terms.sum() + background) * jnp.eye(3)
-        (forces,) = pull_back(-2 * weights[:, :, None] * density)
-        return terms.sum() + background + own, virial, forces
+        forces, on_electrons = pull_back(-2 * weights[:, :, None] * density)
+        return terms.sum() + background + own, virial, forces, on_electrons
 
 
 @computed_once

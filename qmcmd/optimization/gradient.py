@@ -15,7 +15,7 @@ from qmcmd.sampling.chain import Chain, Move
 from qmcmd.sampling.hamiltonian_moves import Point
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.wavefunction.neural import NeuralWaveFunction
-from qmcmd.wavefunction.response import band_contribution, log_derivatives
+from qmcmd.wavefunction.response import band_contribution, mean_derivatives
 
 CLIP = 8.0  # mean absolute deviations of the local energy
 PROBE = 0.01  # bohr per coordinate; the finite difference that gives grad O along one direction
@@ -52,7 +52,8 @@ def parameter_derivatives(
         def log_psi(parameters: Array, bands: PyTree) -> Array:
             return model.signed_log_psi(State(parameters, bands, filling), x, geometry)[0]
 
-        return log_derivatives(log_psi, state.parameters, state.bands)[1:]
+        log, pull_back = jax.vjp(log_psi, state.parameters, state.bands)
+        return mean_derivatives(pull_back, log)
 
     direct, through_bands = over_walkers(one, electrons, state.filling)
     if not response:

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import numpy as np
 
 from qmcmd.core.progress import Event
-from qmcmd.estimators import sampler
+from qmcmd.estimators import band_remainder, sampler
+from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
 from qmcmd.estimators.estimator import Estimator, Local
 from qmcmd.estimators.local import Observer, observe
 from qmcmd.estimators.optimization_noise import OptimizationNoise
 from qmcmd.inputs.config import Settings
+from qmcmd.kernels.types import PyTree
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.vmc.state import Context, Ensemble, Walkers
 from qmcmd.vmc.twists import in_turn
@@ -33,7 +36,8 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
     (problem, psi, walkers, _), (settings, ranks, _, report) = ensemble, context
     system, weights, twists = problem.system, problem.weights, len(problem.twists)
     choice = settings.estimators
-    wanted_terms = (choice.hellmann_feynman,), choice.control_variates
+    split, remainder = band_remainder.applies(system, choice), None
+    wanted_terms = (choice.hellmann_feynman,), choice.control_variates, split
     observer = Observer(psi.model, problem.hamiltonian, system.spins[0], *wanted_terms)
     estimators: list[Estimator] = []
     noise, probed = OptimizationNoise(ranks), () if psi.scatter is None else in_turn(twists, 0)
@@ -53,23 +57,30 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
                 bands = psi.bands(problem, twist)
             chain = walkers.chain(twist, bands, context)
             equilibrated &= bool(done) or chain.equilibrate(ranks)
-            samples = sampler.samples(chain, observer, bands.geometry_response, planned - done)
+            samples = sampler.samples(chain, observer, _response(observer, bands), planned - done)
             for sweep, sample in enumerate(samples, done):
                 if not estimators:
                     typical = sampler.typical_node_distance(sample, ranks)
                     estimators = sampler.estimators_for(system, weights, choice, typical, True)
+                    slope = cast(EnergySlope, estimators[0])
+                    if split:
+                        remainder = BandRemainder(weights, sample.current, bands, ranks)
+                if remainder is not None:
+                    sample = remainder.add(sample, slope.epsilon, twist)
                 for estimator in estimators:
                     estimator.add(sample, twist)
                 if psi.scatter is not None and twist in probed and not sweep % between_probes:
                     deviated = [_deviated(observer, bands, sample.current, d) for d in psi.scatter]
+                    deviated = list(map(remainder.screened, deviated)) if remainder else deviated
                     noise.add(sample.current, deviated, weights[twist])
                 taken += batch
                 report(Event("", "sampling", taken, planned * per_sweep))
+            if remainder is not None:
+                remainder.settle(bands, twist)
             walkers = walkers.after(twist, chain)
         allowed, done = NOISE_ALLOWED[done > 0], planned
-        result = sampler.measurement(estimators, ranks)
-        assert isinstance(estimators[0], EnergySlope)
-        variances = noise.variances(estimators[0], result.variances())
+        result = sampler.measurement(estimators, ranks, remainder)
+        variances = noise.variances(slope, result.variances())
         # Squared errors of each component, as shares of those wanted.
         sampling = _shares(result.variances(), wanted)
         optimising = _shares(variances, wanted) if variances else 0 * sampling
@@ -90,10 +101,14 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
     return dataclasses.replace(result, warnings=(*warnings, *result.warnings)), walkers
 
 
+def _response(observer: Observer, bands: Bands) -> PyTree:
+    return bands.strain_response if observer.in_bands else bands.geometry_response
+
+
 def _deviated(observer: Observer, bands: Bands, local: Local, deviation: np.ndarray) -> Local:
     """The same walkers, observed with slightly other parameters."""
     state = bands.state_after(deviation)._replace(filling=local.filling)
-    arguments = state, bands.geometry_response, bands.geometry, local.electrons
+    arguments = state, _response(observer, bands), bands.geometry, local.electrons
     return jax.device_get(observe(observer, *arguments))
 
 

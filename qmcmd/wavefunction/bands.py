@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.kernels.compiler import kernel
+from qmcmd.kernels.pairs import cell_volume
 from qmcmd.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction import filling
-from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals
+from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals, temperature
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import coordinate_count, deform
 
@@ -33,7 +34,6 @@ class Bands:
         always_mixed: bool = False,
     ) -> None:
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
-        self.parameter_response: PyTree = ()  # dC / d(band parameters), (p, B, bands) for each set
         self.model, self.geometry, self._problem = model, geometry, None
         if isinstance(model.orbitals, BlochOrbitals):
             fits = parameters[model.layout.span(BAND_PARAMETERS)].reshape(-1, FIT_SIZE)
@@ -45,8 +45,7 @@ class Bands:
             spare = int(min(spare, len(levels[0]) - max(counts)))
             form = model.orbitals, spare, model.settings.precision
             self._problem = form, fits, geometry, spectra
-            coefficients, self.parameter_response = _with_parameter_response(*self._problem)
-            self.state = self.state._replace(bands=coefficients)
+            self.state = self.state._replace(bands=_solved(*self._problem))
 
     def state_after(self, change: np.ndarray) -> State:
         """For parameters that differ by a small `change` (P,), to first order."""
@@ -59,9 +58,31 @@ class Bands:
         return State(np.asarray(parameters) + change, bands)
 
     @cached_property
+    def parameter_response(self) -> PyTree:
+        """dC/dp (p, B, bands) of each set, for the band parameters."""
+        return () if self._problem is None else _parameter_response(*self._problem)
+
+    @cached_property
     def geometry_response(self) -> PyTree:
-        """dC/dp (p, B, bands) of each set, for every nuclear coordinate and strain."""
-        return () if self._problem is None else _geometry_response(*self._problem)
+        """The same for every nuclear coordinate and strain."""
+        return self._response(np.eye(coordinate_count(self.geometry)))
+
+    @cached_property
+    def strain_response(self) -> PyTree:
+        return self._response(np.eye(coordinate_count(self.geometry))[-6:])
+
+    def _response(self, directions: np.ndarray) -> PyTree:
+        return () if self._problem is None else _geometry_response(*self._problem, directions)
+
+    def pulled_back(self, slopes: PyTree) -> np.ndarray:
+        """Re (slope . dC/dR) as (W, 3 M), for slopes (W, B, bands) of each set."""
+        assert self._problem is not None
+        return np.asarray(_pulled_back(*self._problem, tuple(slopes)), float)
+
+    def slope_through_fillings(self) -> np.ndarray:
+        """dE/dR (3 M,) through the fillings' weights, with the levels' sum as their energy."""
+        assert self._problem is not None
+        return np.asarray(_slope_through_fillings(*self._problem), float)
 
 
 @kernel()
@@ -81,16 +102,46 @@ def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) 
     )
 
 
-@kernel()
-def _with_parameter_response(form: Form, fits: Array, *where: PyTree) -> PyTree:
-    coefficients, change = jax.linearize(lambda x: _coefficients(form, x, *where), fits)
-    return coefficients, jax.lax.map(change, jnp.eye(fits.size).reshape(-1, *fits.shape))
+_solved = kernel()(_coefficients)
 
 
 @kernel()
-def _geometry_response(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
+def _parameter_response(form: Form, fits: Array, *where: PyTree) -> PyTree:
+    change = jax.linearize(lambda x: _coefficients(form, x, *where), fits)[1]
+    return jax.lax.map(change, jnp.eye(fits.size).reshape(-1, *fits.shape))
+
+
+@kernel()
+def _geometry_response(
+    form: Form, fits: Array, geometry: Geometry, spectra: PyTree, directions: Array
+) -> PyTree:
     def coefficients(change: Array) -> PyTree:
         return _coefficients(form, fits, deform(change, jnp.zeros((0, 3)), geometry)[1], spectra)
 
-    count = coordinate_count(geometry)
-    return jax.lax.map(jax.linearize(coefficients, jnp.zeros(count))[1], jnp.eye(count))
+    return jax.lax.map(jax.linearize(coefficients, 0 * directions[0])[1], directions)
+
+
+def _at_nuclei(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
+    return lambda nuclei: _coefficients(form, fits, geometry._replace(nuclei=nuclei), spectra)
+
+
+@kernel()
+def _pulled_back(
+    form: Form, fits: Array, geometry: Geometry, spectra: PyTree, slopes: PyTree
+) -> Array:
+    pull_back = jax.vjp(_at_nuclei(form, fits, geometry, spectra), geometry.nuclei)[1]
+    return jax.lax.map(lambda slope: pull_back(slope)[0].ravel(), slopes)
+
+
+@kernel()
+def _slope_through_fillings(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> Array:
+    counts, coefficients = form[0].band_counts, _at_nuclei(form, fits, geometry, spectra)
+
+    def mean_level(nuclei: Array) -> Array:
+        total = jnp.zeros(())
+        for bands, count in zip(coefficients(nuclei), counts, strict=True):
+            logs = jnp.log(jnp.sum((bands * bands.conj()).real.astype(float), axis=0))
+            total += filling.mean_level(logs, -jax.lax.stop_gradient(logs), count) if count else 0
+        return total * 2 / len(counts)
+
+    return temperature(cell_volume(geometry.cell)) * jax.grad(mean_level)(geometry.nuclei).ravel()

@@ -70,6 +70,19 @@ def weighted_bands(
     return (spectrum.states[:, kept] * weights).astype(change.dtype) + change
 
 
+def mean_level(log_weights: Array, levels: Array, count: int) -> Array:
+    """The sum of the `levels` of `count` bands, averaged over fillings with the bands' weights."""
+
+    def log_total(logs: Array) -> Array:
+        def with_band(sums: Array, log: Array) -> tuple[Array, None]:
+            return sums.at[1:].set(jnp.logaddexp(sums[1:], sums[:-1] + log)), None
+
+        # sums[n] is the log of the weight of all ways to fill n of the bands so far.
+        return jax.lax.scan(with_band, jnp.full(count + 1, -1e5).at[0].set(0), logs)[0][count]
+
+    return jax.jvp(log_total, (log_weights,), (levels,))[1]
+
+
 def draw(excitations: AnyArray, random: np.random.Generator) -> np.ndarray:
     """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all fillings at a point.
 

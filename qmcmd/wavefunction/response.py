@@ -6,7 +6,6 @@ sample contracts it with its own d log Psi / dC.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 
 from qmcmd.core.lattice import UNIT_STRAINS
@@ -28,16 +27,14 @@ def deform(change: Array, electrons: Array, geometry: Geometry) -> tuple[Array, 
     return electrons @ stretch, Geometry(nuclei @ stretch, geometry.cell @ stretch, geometry.twist)
 
 
-def log_derivatives(
-    log_psi: Callable[[Array, PyTree], Array], at: Array, bands: PyTree
-) -> tuple[Array, Array, PyTree]:
-    """log_psi(p, bands), its derivative in p at fixed bands, and that in the bands; all complex."""
-    value, pull_back = jax.vjp(log_psi, at, bands)
-    direct, through_bands = pull_back(jnp.ones_like(value))
-    if jnp.iscomplexobj(value):
+def mean_derivatives(pull_back: Callable[[Array], PyTree], logs: Array) -> tuple[Array, PyTree]:
+    """From the `jax.vjp` of logs(p, bands): their mean's derivatives in p and in the bands."""
+    shares = jnp.full_like(logs, 1 / logs.size)
+    direct, through_bands = pull_back(shares)
+    if jnp.iscomplexobj(logs):
         # log Psi is holomorphic in the bands, so the first pass has all of that derivative.
-        direct = direct + 1j * pull_back(-1j * jnp.ones_like(value))[0]
-    return value, direct, through_bands
+        direct = direct + 1j * pull_back(-1j * shares)[0]
+    return direct, through_bands
 
 
 def band_contribution(through_bands: PyTree, response: PyTree) -> Array | int:

@@ -1,0 +1,136 @@
+"""The bands' part of the Pulay force in a large cell, with most of its noise taken out.
+
+It is dE/dC x dC/dR, for the bands' coefficients C. What dE/dC holds is mostly a smooth error of the
+density, while its noise comes through the small gaps at the Fermi level. So O = d log Psi / dR of
+the bands is split, and the force with it:
+
+    screening    sum_i f(r_i - R), a dipole about the nucleus that is fitted to O. It is sampled.
+    fillings     The change of the mean level with the fillings' weights. It is computed.
+    remainder    The rest, which is sampled, and multiplied by  s = size^2 / (size^2 + noise^2).
+
+The remainder's size is its mean square over all components, less the noise's. Its variance is then
+s noise^2, which covers what the factor leaves out. With more samples s tends to 1, and the force to
+the exact slope of the energy.
+
+Each walker's sums are taken back to the nuclei once. That spares solving for dC/dR.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from qmcmd.estimators.cutoffs import end_factor
+from qmcmd.estimators.estimator import Local, Sample
+from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.types import PyTree
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.wavefunction.bands import Bands
+
+FEWEST_ATOMS = 16  # fewer have too few components to tell the remainder's size
+
+
+def applies(system: System, settings: EstimatorSettings) -> bool:
+    """The paper's estimators, which the other settings choose, stay as the paper has them."""
+    usual = settings.cutoff == "each_end" and settings.epsilon != "scan"
+    wanted = usual and settings.control_variates and settings.softest_gap > 0
+    return wanted and system.cell is not None and len(system.numbers) >= FEWEST_ATOMS
+
+
+class BandRemainder:
+    def __init__(self, weights: np.ndarray, first: Local, bands: Bands, ranks: Ranks) -> None:
+        """`weights` are those of the twists. The dipole is fitted on the `first` walkers."""
+        self._weights, self._ranks = weights, ranks
+        self._dipole = _fitted_dipole(first, bands, ranks)
+        self._sums: list[Any] = [0.0] * len(weights)  # (W, 3 M) at each twist
+        self._sweeps = np.zeros(len(weights))
+        self._fillings: list[Any] = [0.0] * len(weights)  # (3 M,) at each twist
+        self._visit: _Covariance | None = None
+
+    def screened(self, local: Local) -> Local:
+        """With the dipole in its O."""
+        slopes = local.slopes.copy()
+        slopes[:, :-6] += local.bands.dipoles @ self._dipole
+        return local._replace(slopes=slopes)
+
+    def add(self, sample: Sample, epsilon: float, twist: int) -> Sample:
+        """Count a sample, and return it as the other estimators are to see it."""
+        current, proposed, move = sample
+        self._visit = self._visit or _Covariance(current.energy.real.mean())
+        for local, weight in (current, 1 - move.probability), (proposed, move.probability):
+            cut = weight * end_factor(local.node_distance, epsilon, current.has_phase)
+            slopes, spread, dipoles = local.bands
+            self._visit.add(cut, local.energy, (*slopes, dipoles @ self._dipole), spread)
+        self._sweeps[twist] += 1
+        return Sample(self.screened(current), self.screened(proposed), move)
+
+    def settle(self, bands: Bands, twist: int) -> None:
+        """After the last sample on these bands."""
+        assert self._visit is not None
+        (*in_bands, screening), self._visit = self._visit.centred(), None
+        self._sums[twist] = self._sums[twist] + 2 * (bands.pulled_back(in_bands) - screening.real)
+        self._fillings[twist] = bands.slope_through_fillings()
+
+    def slopes(self) -> np.ndarray:
+        """What is still to be added to each walker's dE/dR, (W, 3 M)."""
+        fillings = self._weights @ np.array(self._fillings)
+        remainder = np.tensordot(self._weights / self._sweeps, self._sums, 1) - fillings
+        return fillings + shrunk(_without_net(remainder), self._ranks)
+
+
+def shrunk(values: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Independent values (W, n), changed so that their mean and error are the posterior's."""
+    mean, error = ranks.mean_and_error(values)
+    share = max(1 - np.sum(error**2) / (np.sum(mean**2) + 1e-300), 0)
+    return share * mean + np.sqrt(share) * (values - mean)
+
+
+class _Covariance:
+    """Each walker's sum of weight x conj(E_L - E) (O - <O>), for several arrays O (W, ...)."""
+
+    def __init__(self, energy: float) -> None:
+        self._energy = energy  # any constant gives the same mean
+        self._weight, self._deviations = 0.0, np.zeros(())
+        self._products: list[np.ndarray] = []
+        self._totals: list[np.ndarray] = []
+
+    def add(self, weights: np.ndarray, energy: np.ndarray, slopes: PyTree, spread: PyTree) -> None:
+        """`spread` is the covariance over a walker's own fillings, for the first arrays or none."""
+        deviations = weights * np.conj(energy - self._energy)
+        if not self._products:
+            self._products = [np.zeros_like(each) for each in slopes]
+            self._totals = [np.zeros_like(each[0]) for each in slopes]
+        for product, total, each in zip(self._products, self._totals, slopes, strict=True):
+            product += _by_walker(deviations, each) * each
+            total += np.tensordot(weights.astype(each.dtype), each, 1)
+        for product, each in zip(self._products, spread, strict=False):
+            product += _by_walker(weights, each) * each
+        self._weight, self._deviations = self._weight + weights.sum(), self._deviations + deviations
+
+    def centred(self) -> list[np.ndarray]:
+        return [
+            product - _by_walker(self._deviations / self._weight, product) * total
+            for product, total in zip(self._products, self._totals, strict=True)
+        ]
+
+
+def _by_walker(factors: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Factors (W,) in the shape and type that multiply `like`; a real array takes the real part."""
+    factors = factors if np.iscomplexobj(like) else factors.real
+    return factors.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _without_net(values: np.ndarray) -> np.ndarray:
+    """(W, 3 M, ...) less the mean over the atoms."""
+    by_atom = values.reshape(len(values), -1, 3, *values.shape[2:])
+    return (by_atom - by_atom.mean(1, keepdims=True)).reshape(values.shape)
+
+
+def _fitted_dipole(local: Local, bands: Bands, ranks: Ranks) -> np.ndarray:
+    """The least-squares coefficients of the radial functions."""
+    slopes = jax.tree.map(np.asarray, local.bands.slopes)
+    table = _without_net(np.dstack([local.bands.dipoles, bands.pulled_back(slopes)]))
+    rows = (table - ranks.mean(table)).reshape(-1, table.shape[-1])
+    sums = ranks.sum(rows.T @ rows)
+    return np.linalg.lstsq(sums[:-1, :-1], sums[:-1, -1], rcond=1e-6)[0]

@@ -1,0 +1,67 @@
+"""The split of the bands' Pulay force, and the shrinking of its remainder."""
+
+import itertools
+
+import numpy as np
+import pytest
+from engines import evaluate
+from systems import FOUR_SITES, TRICLINIC, fcc, perturbed_model
+
+from qmcmd import System
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import volume
+from qmcmd.estimators import band_remainder
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.wavefunction.bands import Bands
+from qmcmd.wavefunction.bloch_orbitals import temperature
+
+
+def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
+    system = System([1] * 4, FOUR_SITES, TRICLINIC)
+    options = {"twists": (2, 2, 1), "optimization_steps": 0, "samples": 8192}
+    exact = evaluate(system, **options)
+    monkeypatch.setattr(band_remainder, "FEWEST_ATOMS", 4)
+    monkeypatch.setattr(band_remainder, "shrunk", lambda values, ranks: values)
+    split = evaluate(system, **options)
+    # The split part has no net force.
+    first, second = (r.pulay_forces.mean - r.pulay_forces.mean.mean(0) for r in (exact, split))
+    error = exact.pulay_forces.error.mean()
+    assert np.abs(first - second).max() < 0.2 * error < 0.05 * np.abs(first).max()
+    assert split.forces.error.mean() == pytest.approx(exact.forces.error.mean(), rel=0.15)
+    np.testing.assert_allclose(split.stress.mean, exact.stress.mean, atol=1e-6)
+
+
+def test_the_fillings_part_is_the_slope_of_a_sum_over_all_fillings():
+    cubic, random = fcc(1.31), np.random.default_rng(0)
+    positions = cubic.positions + 0.05 * random.standard_normal((4, 3))
+    model, parameters, geometry, bands = perturbed_model(System([1] * 4, positions, cubic.cell))
+
+    def weights(bands):
+        return np.sum(np.asarray(bands.state.bands[0]) ** 2, axis=0)
+
+    levels = -temperature(volume(cubic.cell)) * np.log(weights(bands))
+    fillings = np.array(list(itertools.combinations(range(len(levels)), 2)))
+
+    def energy(change):
+        moved = Bands(model, parameters, geometry._replace(nuclei=positions + change))
+        return 2 * np.average(levels[fillings].sum(1), weights=weights(moved)[fillings].prod(1))
+
+    step = 1e-5 * random.standard_normal((4, 3))
+    expected = (energy(step) - energy(-step)) / 2
+    assert abs(expected) > 1e-9
+    assert bands.slope_through_fillings() @ step.ravel() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [0.5, 1, 5])
+def test_the_error_covers_what_shrinking_leaves_out(size):
+    """The noise of each mean is 1."""
+    random, misses, errors = np.random.default_rng(0), [], []
+    for _ in range(100):
+        truth = size * random.standard_normal(162)
+        values = truth + 8 * random.standard_normal((64, 162))
+        mean, error = Estimate.of(band_remainder.shrunk(values, Ranks()))
+        misses.append(np.mean((mean - truth) ** 2))
+        errors.append(np.mean(error**2))
+    least = size**2 / (1 + size**2)
+    assert np.sqrt(np.mean(misses)) == pytest.approx(least**0.5, rel=0.05)
+    assert np.sqrt(np.mean(errors)) == pytest.approx(least**0.5, rel=0.06)
