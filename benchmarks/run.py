@@ -9,6 +9,7 @@ import sys
 # One thread, as on a rank. It must be set before JAX and NumPy are imported.
 os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
+import force_cost
 import kernels
 import other_codes
 import processes
@@ -17,6 +18,7 @@ import storage
 
 BENCHMARKS = {
     "forces": kernels.forces_against_energy,
+    "force-cost": force_cost.against_the_release,
     "laplacian": kernels.structured_against_folx,
     "compiler": kernels.compiler_options,
     "sizes": kernels.sizes,
