@@ -49,10 +49,10 @@ class BandRemainder:
         self._visit: _Covariance | None = None
 
     def screened(self, local: Local) -> Local:
-        """With the dipole in its O."""
+        """With the dipole in its O, in place of the bands' large arrays."""
         slopes = local.slopes.copy()
         slopes[:, :-6] += local.bands.dipoles @ self._dipole
-        return local._replace(slopes=slopes)
+        return local._replace(slopes=slopes, bands=None)
 
     def add(self, sample: Sample, epsilon: float, twist: int) -> Sample:
         """Count a sample, and return it as the other estimators are to see it."""

@@ -70,9 +70,9 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
                 for estimator in estimators:
                     estimator.add(sample, twist)
                 if psi.scatter is not None and twist in probed and not sweep % between_probes:
-                    deviated = [_deviated(observer, bands, sample.current, d) for d in psi.scatter]
-                    deviated = list(map(remainder.screened, deviated)) if remainder else deviated
-                    noise.add(sample.current, deviated, weights[twist])
+                    deviated = (_deviated(observer, bands, sample.current, d) for d in psi.scatter)
+                    screened = map(remainder.screened, deviated) if remainder else deviated
+                    noise.add(sample.current, list(screened), weights[twist])
                 taken += batch
                 report(Event("", "sampling", taken, planned * per_sweep))
             if remainder is not None:
