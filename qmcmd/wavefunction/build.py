@@ -46,9 +46,8 @@ def build(
     )
     tree["orbitals"] = orbitals.initial_parameters()
     tree["long_range"] = np.zeros((2, len(tree["scalars"]), long_range.BASIS_SIZE))
-    tree["odd_vectors"] = np.zeros(
-        (len(tree["scalars"]), len(ODD_WIDTHS), settings.vector_channels)
-    )
+    kinds = len(tree["scalars"]) - 1  # all but the same spin
+    tree["odd_vectors"] = np.zeros((kinds, len(ODD_WIDTHS), settings.vector_channels))
     tree["trends"] = density.no_trends(tree)
     layout = Layout.of(tree)
     model = covering(NeuralWaveFunction(settings, orbitals, layout), system, twists)

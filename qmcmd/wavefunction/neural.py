@@ -160,7 +160,8 @@ class NeuralWaveFunction:
             if "odd_vectors" in parameters:
                 odd = (element / ODD_WIDTHS) ** 2
                 scalars = jnp.pad(scalars, ((0, 0), (0, len(odd)), (0, 0)))
-                vectors = jnp.concatenate([vectors, 3 * parameters["odd_vectors"][kinds]], axis=1)
+                more = 3 * jnp.pad(parameters["odd_vectors"], ((1, 0), (0, 0), (0, 0)))
+                vectors = jnp.concatenate([vectors, more[kinds]], axis=1)
             found = pairs(electrons, sources, cell, self.images).by_target()
             basis = RadialBasis(exponents.astype(dtype), odd.astype(dtype), reach)
             scalars, vectors = (each.reshape(-1, each.shape[-1]) for each in (scalars, vectors))

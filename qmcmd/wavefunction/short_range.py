@@ -6,7 +6,8 @@ Each F_c is a learned mix of Gaussians, one for each kind of neighbour: the same
 opposite spin, and each element. Scalars are (channels, N), vectors (3, channels, N).
 
 In a cell the vectors also hold r x. The Jastrow factor gives every partial wave of a close pair
-the cusp of the lowest, and a backflow of that form corrects the next one's.
+the cusp of the lowest, and a backflow of that form corrects the next one's. Equal spins go
+without: their lowest wave is a p wave, whose cusp it would spoil.
 """
 
 from functools import cache

@@ -64,7 +64,7 @@ def gradients(system, estimator):
 @pytest.mark.parametrize(
     ("system", "sweeps"),
     [
-        (System([1] * 3, FOUR_SITES[:3], 0.9 * TRICLINIC, twist=TWIST), 120),
+        (System([1] * 3, FOUR_SITES[:3], 0.9 * TRICLINIC, twist=TWIST), 300),
         (System([1] * 3, DIAGONAL + 0.05 * FOUR_SITES[1:], np.diag([4.2, 4.21, 4.26])), 800),
         (System([1] * 3, 0.8 * FOUR_SITES[:3], spins=(1, 1)), 120),
     ],
