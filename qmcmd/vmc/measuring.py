@@ -96,7 +96,9 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
             warnings.append(_missed(np.sqrt(np.max(sampling + optimising)), excess > 1))
             break
         # The largest of many noisy errors overstates the need, so far targets are neared in stages.
-        planned = min(math.ceil(done * np.clip(1.03 * excess, 1.1, 8)), most)
+        # A squared error that one outlier has raised even falls as the square of the samples.
+        growth = min(1.03 * excess, 1.5 * np.sqrt(excess))
+        planned = min(math.ceil(done * np.clip(growth, 1.1, 8)), most)
     warnings += [] if equilibrated else [sampler.NOT_EQUILIBRATED]
     return dataclasses.replace(result, warnings=(*warnings, *result.warnings)), walkers
 
