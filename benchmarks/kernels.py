@@ -57,7 +57,7 @@ class Case:
         self.chain = walkers.chain(0, self.bands, Context(settings, Ranks(), Ranks().random(0)))
         self.chain.equilibrate(Ranks())
         terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True, True
-        observer, response = Observer(self.psi.model, *terms), self.bands.strain_response
+        observer, response = Observer(self.psi.model, *terms), self.bands.volume_response
         self._sweeps = samples(copy.copy(self.chain), observer, response, 10**6)
         self._estimator = EnergySlope(system, np.ones(1), settings.estimators, 0.02, True)
         self.first = next(self._sweeps).current

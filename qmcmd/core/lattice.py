@@ -12,6 +12,8 @@ VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 UNIT_STRAINS = np.array(
     [(np.outer(*np.eye(3)[[a, b]]) + np.outer(*np.eye(3)[[b, a]])) / 2 for a, b in VOIGT]
 )
+ISOTROPIC = np.array([1.0, 1, 1, 0, 0, 0])
+DILATION = np.outer(ISOTROPIC, ISOTROPIC) / 3  # takes the shear out of a Voigt vector
 
 
 def volume(cell: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""The bands' part of the Pulay force in a large cell, with most of its noise taken out.
+"""The bands' part of the Pulay force and shear in a large cell, with most of its noise removed.
 
 It is dE/dC x dC/dR, for the bands' coefficients C. What dE/dC holds is mostly a smooth error of the
 density, while its noise comes through the small gaps at the Fermi level. So O = d log Psi / dR of
@@ -12,6 +12,9 @@ The remainder's size is its mean square over all components, less the noise's. I
 s noise^2, which covers what the factor leaves out. With more samples s tends to 1, and the force to
 the exact slope of the energy.
 
+The shear is split alike, with no screening. Its five components are too few to tell a size, so it
+takes the forces' s, unless it stands well out of its own noise. The pressure is not split.
+
 Each walker's sums are taken back to the nuclei once. That spares solving for dC/dR.
 """
 
@@ -20,6 +23,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qmcmd.core.lattice import DILATION
 from qmcmd.estimators.cutoffs import end_factor
 from qmcmd.estimators.estimator import Local, Sample
 from qmcmd.estimators.settings import EstimatorSettings
@@ -29,6 +33,7 @@ from qmcmd.parallel.ranks import Ranks
 from qmcmd.wavefunction.bands import Bands
 
 FEWEST_ATOMS = 16  # fewer have too few components to tell the remainder's size
+SHEAR_BY_CHANCE = 3  # noise alone passes this many times its mean square once in a hundred
 
 
 def applies(system: System, settings: EstimatorSettings) -> bool:
@@ -43,9 +48,9 @@ class BandRemainder:
         """`weights` are those of the twists. The dipole is fitted on the `first` walkers."""
         self._weights, self._ranks = weights, ranks
         self._dipole = _fitted_dipole(first, bands, ranks)
-        self._sums: list[Any] = [0.0] * len(weights)  # (W, 3 M) at each twist
+        self._sums: list[Any] = [0.0] * len(weights)  # (W, p) at each twist
         self._sweeps = np.zeros(len(weights))
-        self._fillings: list[Any] = [0.0] * len(weights)  # (3 M,) at each twist
+        self._fillings: list[Any] = [0.0] * len(weights)  # (p,) at each twist
         self._visit: _Covariance | None = None
 
     def screened(self, local: Local) -> Local:
@@ -69,21 +74,35 @@ class BandRemainder:
         """After the last sample on these bands."""
         assert self._visit is not None
         (*in_bands, screening), self._visit = self._visit.centred(), None
-        self._sums[twist] = self._sums[twist] + 2 * (bands.pulled_back(in_bands) - screening.real)
+        unscreened = bands.pulled_back(in_bands) - np.pad(screening.real, ((0, 0), (0, 6)))
+        self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._fillings[twist] = bands.slope_through_fillings()
 
     def slopes(self) -> np.ndarray:
-        """What is still to be added to each walker's dE/dR, (W, 3 M)."""
+        """What is still to be added to each walker's dE/dp, (W, p)."""
         fillings = self._weights @ np.array(self._fillings)
         remainder = np.tensordot(self._weights / self._sweeps, self._sums, 1) - fillings
-        return fillings + shrunk(_without_net(remainder), self._ranks)
+        forces, shear = _without_net(remainder[:, :-6]), _shear(remainder[:, -6:])
+        share = signal_share(forces, self._ranks)
+        of_shear = max(share, signal_share(shear, self._ranks, SHEAR_BY_CHANCE))
+        forces = fillings[:-6] + shrunk(forces, share, self._ranks)
+        return np.hstack([forces, _shear(fillings[-6:]) + shrunk(shear, of_shear, self._ranks)])
 
 
-def shrunk(values: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """Independent values (W, n), changed so that their mean and error are the posterior's."""
+def signal_share(values: np.ndarray, ranks: Ranks, caution: float = 1) -> float:
+    """s of independent values (W, n), with their noise counted `caution` times."""
     mean, error = ranks.mean_and_error(values)
-    share = max(1 - np.sum(error**2) / (np.sum(mean**2) + 1e-300), 0)
+    return max(1 - caution * np.sum(error**2) / (np.sum(mean**2) + 1e-300), 0)
+
+
+def shrunk(values: np.ndarray, share: float, ranks: Ranks) -> np.ndarray:
+    """The values, changed so that their mean and error are the posterior's."""
+    mean = ranks.mean(values)
     return share * mean + np.sqrt(share) * (values - mean)
+
+
+def _shear(strains: np.ndarray) -> np.ndarray:
+    return strains - strains @ DILATION
 
 
 class _Covariance:
@@ -130,7 +149,7 @@ def _without_net(values: np.ndarray) -> np.ndarray:
 def _fitted_dipole(local: Local, bands: Bands, ranks: Ranks) -> np.ndarray:
     """The least-squares coefficients of the radial functions."""
     slopes = jax.tree.map(np.asarray, local.bands.slopes)
-    table = _without_net(np.dstack([local.bands.dipoles, bands.pulled_back(slopes)]))
+    table = _without_net(np.dstack([local.bands.dipoles, bands.pulled_back(slopes)[:, :-6]]))
     rows = (table - ranks.mean(table)).reshape(-1, table.shape[-1])
     sums = ranks.sum(rows.T @ rows)
     return np.linalg.lstsq(sums[:-1, :-1], sums[:-1, -1], rcond=1e-6)[0]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core.lattice import DILATION, ISOTROPIC
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.ions import Ions, species
 from qmcmd.parallel.ranks import Ranks
 
-ISOTROPIC = np.array([1.0, 1, 1, 0, 0, 0])
 CAUTION = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
 RIDGE = 1e-6  # relative; just above the rounding of the float32 terms
 
@@ -43,8 +43,7 @@ def _groups(ions: Ions, periodic: bool, without_net: bool) -> list[Group]:
         strains = identity[-6:]
         trace = (ISOTROPIC @ strains)[None]
         groups.append(Group("pressure", slice(None), trace / 3, trace))
-        traceless = strains - ISOTROPIC[:, None] * trace / 3
-        groups.append(Group("shear", slice(None), traceless, strains))
+        groups.append(Group("shear", slice(None), strains - DILATION @ strains, strains))
     return groups
 
 

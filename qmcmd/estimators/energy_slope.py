@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.lattice import UNIT_STRAINS, volume
-from qmcmd.estimators.control_variates import ISOTROPIC, Regression
+from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS, volume
+from qmcmd.estimators.control_variates import Regression
 from qmcmd.estimators.cutoffs import cutoff_factor, end_factor
 from qmcmd.estimators.estimator import Estimator, Local, Sample, Values
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS
@@ -42,12 +42,15 @@ def kinetic_slope(energy: LocalEnergy, geometry: Geometry) -> tuple[Array, Array
     """dT/dp (p,) = -<sum_i Re conj(g_ia) g_ib>, g = grad log Psi: its shear, and its trace.
 
     The trace is -2 T of (21) in its Laplacian form. That has the same mean, lighter tails at
-    nodes, and cancels the potential's cusps.
+    nodes, and cancels the potential's cusps. The shear loses sum_i (d_a A_ib + 2 Re g_ia A_ib),
+    which has no mean for any field A. With the determinants' gradient as A, it takes nine tenths
+    of the variance with it, and all of it for plane waves.
     """
-    zeros, g = jnp.zeros(coordinate_count(geometry)), energy.derivatives.gradient
+    zeros = jnp.zeros(coordinate_count(geometry))
     if geometry.cell is None:
         return zeros, zeros
-    tensor = (g.conj().T @ g).real
+    g, (field, slopes) = energy.derivatives.gradient, energy.derivatives.field
+    tensor = (g.conj().T @ g).real - slopes - 2 * g.real.T @ field
     shear = _in_voigt_order(jnp.trace(tensor) / 3 * np.eye(3) - tensor)
     return zeros.at[-6:].set(shear), zeros.at[-6:-3].set(-2 / 3 * energy.kinetic.real)
 
@@ -178,8 +181,9 @@ class EnergySlope(Estimator):
             values["pressure"], _, values["pulay_pressure"] = -stresses @ ISOTROPIC / 3
         return values
 
-    def warnings(self, ranks: Ranks) -> tuple[str, ...]:
-        warnings, shares = [], self._tails.shares(ranks)
+    def warnings(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> tuple[str, ...]:
+        """`others` (p,) is the squared error of what is added to dE/dp elsewhere."""
+        warnings, shares = [], self._tails.shares(ranks, others)
         if shares.max() > 0.5:
             atom = int(shares.argmax()) // 3
             name = f"force on atom {atom}" if atom < len(self.system.ions) else "stress"

@@ -31,7 +31,7 @@ class Observer:
     up: int
     forms: tuple[str, ...]  # names of Hellmann-Feynman estimators
     with_controls: bool
-    in_bands: bool = False  # the response is to the strains alone, and `Local.bands` has the rest
+    in_bands: bool = False  # the response is to the volume alone, and `Local.bands` has the rest
 
 
 @kernel()
@@ -74,7 +74,8 @@ def _observe(observer: Observer, state: State, geometry: Geometry, electrons: Ar
         return _for_each_filling(lambda filled: trial.signed_log_psi(filled, *deformed)[0], there)
 
     energies, shear, others = _for_each_filling(energy_and_slopes, state)
-    _, _, potential, (_, _, nodal_gradient) = jax.tree.map(lambda leaf: leaf[0], energies)
+    first = jax.tree.map(lambda leaf: leaf[0], energies)
+    potential, nodal_gradient = first.potential, first.derivatives.nodal_gradient
     energy, drift = energies.total.mean(), energies.derivatives.gradient.real.mean(0)
     deviations, origin = energies.total - energy, jnp.zeros(coordinate_count(geometry))
     log_psi, pull_back = jax.vjp(logs, origin, state.bands)

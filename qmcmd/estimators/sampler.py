@@ -68,10 +68,10 @@ def measurement(
     """Of a scan, the one that the paper's rule picks."""
     scan: list[dict[str, Any]] = []
     others: dict[str, Any] = {}
+    rest = None if remainder is None else remainder.slopes()
     for estimator in estimators:
         values = estimator.values(ranks)
-        if remainder is not None and isinstance(estimator, EnergySlope):
-            rest = np.pad(remainder.slopes(), ((0, 0), (0, 6)))
+        if rest is not None and isinstance(estimator, EnergySlope):
             more = estimator.named(0 * values["energy"], rest, 0 * rest, rest)
             values |= {name: values[name] + each for name, each in more.items()}
         estimates = {name: ranks.mean_and_error(each) for name, each in values.items()}
@@ -88,6 +88,6 @@ def measurement(
         force_covariance=covariance_of_mean(forces.reshape(len(forces), -1), ranks),
         samples=ranks.count(forces) * sum(chosen.sweeps),
         epsilon=chosen.epsilon,
-        warnings=chosen.warnings(ranks),
+        warnings=chosen.warnings(ranks, 0 if rest is None else ranks.mean_and_error(rest)[1] ** 2),
         observables=others,
     )

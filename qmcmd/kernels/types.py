@@ -29,12 +29,20 @@ class State(NamedTuple):
     filling: Any = ()  # a walker's mixture of fillings, for each spin; () is the lowest filling
 
 
+class SlaterField(NamedTuple):
+    """A = Re d log(determinants) / dy, for backflow coordinates y. Zero is always allowed."""
+
+    value: Array  # (N, 3)
+    slopes: Array  # (3, 3): sum_i dA_ib / dr_ia
+
+
 class Derivatives(NamedTuple):
     """Of log Psi in the electrons' coordinates."""
 
     gradient: Array  # (N, 3)
     laplacian: Array
     nodal_gradient: Array  # (N, 3): of the lowest filling, whose nodes hold all of the mixture's
+    field: SlaterField
 
 
 class Trial(Protocol):

@@ -24,11 +24,12 @@ class Tails:
         pool = squares if self._largest is None else np.vstack([self._largest, squares])
         self._largest = np.partition(pool, -FEW, axis=0)[-FEW:]
 
-    def shares(self, ranks: Ranks) -> np.ndarray:
-        """Zero where there are too few samples to tell."""
+    def shares(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> np.ndarray:
+        """Of the mean's variance with `others` added; zero where the samples are too few."""
         largest = np.sort(np.vstack(ranks.gather(self._largest)), axis=0)[-FEW:].sum(0)  # type: ignore[arg-type]
-        enough = ranks.sum(self._count) >= ENOUGH_SAMPLES
-        return enough * largest / (ranks.sum(self._total) + 1e-20)
+        count = float(ranks.sum(self._count))
+        total = ranks.sum(self._total) + others * count**2
+        return (count >= ENOUGH_SAMPLES) * largest / (total + 1e-20)
 
 
 class Drift:

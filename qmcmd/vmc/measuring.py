@@ -104,7 +104,7 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
 
 
 def _response(observer: Observer, bands: Bands) -> PyTree:
-    return bands.strain_response if observer.in_bands else bands.geometry_response
+    return bands.volume_response if observer.in_bands else bands.geometry_response
 
 
 def _deviated(observer: Observer, bands: Bands, local: Local, deviation: np.ndarray) -> Local:

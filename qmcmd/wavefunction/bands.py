@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.core.lattice import DILATION
 from qmcmd.kernels.compiler import kernel
 from qmcmd.kernels.pairs import cell_volume
 from qmcmd.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals, temperature
 from qmcmd.wavefunction.neural import NeuralWaveFunction
-from qmcmd.wavefunction.response import coordinate_count, deform
+from qmcmd.wavefunction.response import band_contribution, coordinate_count, deform
 
 BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands depend
 Form = tuple[BlochOrbitals, int, str]  # with the spare bands and the precision
@@ -71,16 +72,24 @@ class Bands:
     def strain_response(self) -> PyTree:
         return self._response(np.eye(coordinate_count(self.geometry))[-6:])
 
+    @cached_property
+    def volume_response(self) -> PyTree:
+        """That to the six strains, without their shear."""
+        return tuple(
+            np.tensordot(DILATION.astype(each.dtype), each, 1) for each in self.strain_response
+        )
+
     def _response(self, directions: np.ndarray) -> PyTree:
         return () if self._problem is None else _geometry_response(*self._problem, directions)
 
     def pulled_back(self, slopes: PyTree) -> np.ndarray:
-        """Re (slope . dC/dR) as (W, 3 M), for slopes (W, B, bands) of each set."""
+        """Re (slope . dC/dp) as (W, p), for slopes (W, B, bands) of each set."""
         assert self._problem is not None
-        return np.asarray(_pulled_back(*self._problem, tuple(slopes)), float)
+        strains = np.real(band_contribution(slopes, self.strain_response))
+        return np.hstack([_pulled_back(*self._problem, tuple(slopes)), strains], dtype=float)
 
     def slope_through_fillings(self) -> np.ndarray:
-        """dE/dR (3 M,) through the fillings' weights, with the levels' sum as their energy."""
+        """dE/dp (p,) through the fillings' weights, with the levels' sum as their energy."""
         assert self._problem is not None
         return np.asarray(_slope_through_fillings(*self._problem), float)
 
@@ -111,37 +120,39 @@ def _parameter_response(form: Form, fits: Array, *where: PyTree) -> PyTree:
     return jax.lax.map(change, jnp.eye(fits.size).reshape(-1, *fits.shape))
 
 
+def _deformed(form: Form, fits: Array, geometry: Geometry, spectra: PyTree, p: Array) -> PyTree:
+    return _coefficients(form, fits, deform(p, jnp.zeros((0, 3)), geometry)[1], spectra)
+
+
 @kernel()
 def _geometry_response(
     form: Form, fits: Array, geometry: Geometry, spectra: PyTree, directions: Array
 ) -> PyTree:
-    def coefficients(change: Array) -> PyTree:
-        return _coefficients(form, fits, deform(change, jnp.zeros((0, 3)), geometry)[1], spectra)
-
+    coefficients = partial(_deformed, form, fits, geometry, spectra)
     return jax.lax.map(jax.linearize(coefficients, 0 * directions[0])[1], directions)
-
-
-def _at_nuclei(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
-    return lambda nuclei: _coefficients(form, fits, geometry._replace(nuclei=nuclei), spectra)
 
 
 @kernel()
 def _pulled_back(
     form: Form, fits: Array, geometry: Geometry, spectra: PyTree, slopes: PyTree
 ) -> Array:
-    pull_back = jax.vjp(_at_nuclei(form, fits, geometry, spectra), geometry.nuclei)[1]
+    def coefficients(nuclei: Array) -> PyTree:
+        return _coefficients(form, fits, geometry._replace(nuclei=nuclei), spectra)
+
+    pull_back = jax.vjp(coefficients, geometry.nuclei)[1]
     return jax.lax.map(lambda slope: pull_back(slope)[0].ravel(), slopes)
 
 
 @kernel()
 def _slope_through_fillings(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> Array:
-    counts, coefficients = form[0].band_counts, _at_nuclei(form, fits, geometry, spectra)
+    counts, coefficients = form[0].band_counts, partial(_deformed, form, fits, geometry, spectra)
 
-    def mean_level(nuclei: Array) -> Array:
+    def mean_level(change: Array) -> Array:
         total = jnp.zeros(())
-        for bands, count in zip(coefficients(nuclei), counts, strict=True):
+        for bands, count in zip(coefficients(change), counts, strict=True):
             logs = jnp.log(jnp.sum((bands * bands.conj()).real.astype(float), axis=0))
             total += filling.mean_level(logs, -jax.lax.stop_gradient(logs), count) if count else 0
         return total * 2 / len(counts)
 
-    return temperature(cell_volume(geometry.cell)) * jax.grad(mean_level)(geometry.nuclei).ravel()
+    slope = jax.grad(mean_level)(jnp.zeros(coordinate_count(geometry)))
+    return temperature(cell_volume(geometry.cell)) * slope

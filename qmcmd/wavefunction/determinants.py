@@ -1,7 +1,4 @@
-"""Sums of Slater determinants of backflow coordinates, and their Laplacian in O(N^3).
-
-The chain rule is that of Kwon, Ceperley and Martin, Phys. Rev. B 48, 12037 (1993).
-"""
+"""Sums of Slater determinants, and the sum over their fillings."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.kernels.arrays import expand, product
-from qmcmd.kernels.forward_laplacian import Differentiated
-from qmcmd.kernels.types import Array, Derivatives, PyTree
+from qmcmd.kernels.types import Array, PyTree
 
 
 class Block(NamedTuple):
@@ -24,7 +20,7 @@ class Block(NamedTuple):
     filling: Array | None = None  # (spare, n): the spare orbitals' part in the first n
 
 
-def _invert(matrices: Array) -> tuple[Array, Array, Array]:
+def invert(matrices: Array) -> tuple[Array, Array, Array]:
     """(log, sign) with det = sign exp(log), and the inverse, of (..., n, n)."""
     size = matrices.shape[-1]
     # In float32 a pivot now and then cancels to exactly zero, where Psi itself need not be small.
@@ -54,12 +50,12 @@ def _as_log(sign: Array, magnitude: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def log_determinant(matrices: Array) -> tuple[Array, Array]:
     """One factorisation serves value and derivative."""
-    return _invert(matrices)[:2]
+    return invert(matrices)[:2]
 
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
-    log, sign, inverse = _invert(*primals)
+    log, sign, inverse = invert(*primals)
     change = jnp.sum(inverse.swapaxes(-1, -2) * tangents[0], axis=(-1, -2))
     return (log, sign), (change, jnp.zeros_like(sign))
 
@@ -70,12 +66,12 @@ def _excite(orbitals: Array) -> tuple[Array, Array, Array]:
     By the Cauchy-Binet formula det(A A^+) = |det M|^2 det(1 + U^+ U) sums |det|^2 over fillings.
     """
     count, wide = len(orbitals), np.result_type(orbitals.dtype, float)
-    lowest, _, inverse = _invert(orbitals[:, :count])
+    lowest, _, inverse = invert(orbitals[:, :count])
     # U is large near a node of M, where the sum has none.
     inverse = inverse.astype(wide)
     excitations = inverse @ orbitals[:, count:].astype(wide)
     adjoint = excitations.conj().T
-    others, _, shares = _invert(jnp.eye(len(adjoint)) + adjoint @ excitations)
+    others, _, shares = invert(jnp.eye(len(adjoint)) + adjoint @ excitations)
     spare_rows = shares @ (adjoint @ inverse)
     slopes = jnp.vstack([inverse - excitations @ spare_rows, spare_rows])
     log = lowest.real + others.real.astype(lowest.real.dtype) / 2
@@ -93,13 +89,14 @@ def _log_all_fillings_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTr
     return (log, excitations), (jnp.sum(slopes.T * tangents[0]).real, jnp.zeros_like(excitations))
 
 
-def _filled(orbitals: Array, filling: Array | None) -> Array:
+def filled(orbitals: Array, filling: Array | None) -> Array:
     """(..., n, n + spare) -> (..., n, n)."""
     lowest, spare = jnp.split(orbitals, [orbitals.shape[-2]], axis=-1)
     return lowest if filling is None else lowest + product(spare, filling)
 
 
-def _terms(logs: Array, weights: Array) -> tuple[Array, Array]:
+def scaled_terms(logs: Array, weights: Array) -> tuple[Array, Array]:
+    """weights x exp(logs - largest), and that largest log."""
     largest = jax.lax.stop_gradient(logs.real.max())
     return weights * jnp.exp(logs - largest), largest
 
@@ -109,11 +106,11 @@ def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Arra
     logs = jnp.zeros_like(weights)
     for block in blocks:
         orbitals = expand(block.basis(positions[block.rows]), block.coefficients)
-        log, sign = log_determinant(_filled(orbitals, block.filling))
+        log, sign = log_determinant(filled(orbitals, block.filling))
         logs, weights = logs + log, weights * sign
     if len(weights) == 1:
         return logs[0], weights[0]
-    terms, largest = _terms(logs, weights)
+    terms, largest = scaled_terms(logs, weights)
     return jnp.log(jnp.abs(terms.sum())) + largest, jnp.sign(terms.sum())
 
 
@@ -129,63 +126,3 @@ def log_mixture(blocks: list[Block], positions: Array) -> tuple[Array, tuple[Arr
         total += log
         found.append(excitations)
     return total, tuple(found)
-
-
-def log_sum_derivatives(
-    blocks: list[Block], weights: Array, positions: Differentiated
-) -> Derivatives:
-    """Of `log_sum`, with gradients (D,), for backflow coordinates of shape (3, N)."""
-    logs = gradients = laplacians = lowest = jnp.zeros((), weights.dtype)
-    for block in blocks:
-        determinant, sign, of_lowest = _differentiate(block, positions[:, block.rows])
-        logs, weights, lowest = logs + determinant.value, weights * sign, lowest + of_lowest
-        gradients, laplacians = gradients + determinant.gradient, laplacians + determinant.laplacian
-    if len(weights) == 1:
-        return Derivatives(gradients[:, 0], laplacians[0], lowest[:, 0])
-    terms, _ = _terms(logs, weights)
-    shares = terms / terms.sum()
-    gradient = gradients @ shares
-    laplacian = (laplacians + jnp.sum(gradients**2, 0)) @ shares - jnp.sum(gradient**2)
-    return Derivatives(gradient, laplacian, gradient)
-
-
-def _differentiate(block: Block, positions: Differentiated) -> tuple[Differentiated, Array, Array]:
-    """log det and sign of each determinant, and the gradient of its lowest filling.
-
-    With M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
-
-        d log det / dy_ia = F^a_ii
-        d2 log det / dy_ia dy_jb = delta_ij ((d_a d_b M) M^-1)_ii - F^a_ij F^b_ji,
-
-    and the Laplacian contracts the latter with the metric grad y_ia . grad y_jb.
-    """
-    y = positions.value.T
-    metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
-    own_metric = jnp.einsum("abii->aib", metric)
-
-    def slope(at: Array, direction: Array) -> Array:
-        return jax.jvp(block.basis, (at,), (direction,))[1]
-
-    def along(axis: Array, partner: Array) -> tuple[Array, Array]:
-        direction = jnp.broadcast_to(axis, y.shape)
-        return jax.jvp(lambda at: slope(at, direction), (y,), (partner,))
-
-    slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
-    functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
-    orbitals = expand(functions, block.coefficients)
-    matrices = _filled(orbitals, block.filling)
-    log, sign, inverse = _invert(matrices[0])
-
-    mixed = matrices[2:] @ inverse
-    force = jnp.einsum("adii->aid", mixed)
-    laplacian = (
-        jnp.sum(force * positions.laplacian[..., None], axis=(0, 1))
-        + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
-        - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
-    )
-    gradient = of_lowest = jnp.einsum("aix,aid->xd", positions.gradient, force)
-    if block.filling is not None:
-        lowest = _filled(orbitals, None)
-        force = jnp.sum(lowest[2:] * _invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
-        of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, force)
-    return Differentiated(log, gradient, laplacian), sign, of_lowest

@@ -26,6 +26,7 @@ from qmcmd.kernels.waves import plane_waves, wave_vectors
 from qmcmd.wavefunction import density, determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
 from qmcmd.wavefunction.cusps import Cusps
+from qmcmd.wavefunction.determinant_derivatives import log_sum_derivatives
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.parameters import Layout
@@ -105,7 +106,7 @@ class NeuralWaveFunction:
         positions = backflow + Differentiated(electrons.T, identity, jnp.zeros_like(electrons.T))
 
         blocks, weights = self._blocks(parameters, state, geometry, around)
-        slater = determinants.log_sum_derivatives(blocks, weights, positions)
+        slater = log_sum_derivatives(blocks, weights, positions)
         gradient, laplacian = jastrow.gradient.sum(0), jastrow.laplacian.sum()
         if (bloch := self.orbitals.phase_gradient(geometry)) is not None:
             gradient += 1j * jnp.tensordot(bloch, positions.gradient, 2)
@@ -117,7 +118,7 @@ class NeuralWaveFunction:
             gradient += ends * cusp_gradient.ravel()
             laplacian += ends * cusp_laplacian
         total, nodal = ((gradient + g).reshape(3, -1).T for g in (slater[0], slater.nodal_gradient))
-        return Derivatives(total, laplacian + slater.laplacian, nodal)
+        return Derivatives(total, laplacian + slater.laplacian, nodal, slater.field)
 
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
         inputs = state.parameters, state.bands, electrons, geometry

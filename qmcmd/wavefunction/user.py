@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.kernels.pairs import cell_inverse
-from qmcmd.kernels.types import Array, Derivatives, Geometry, State
+from qmcmd.kernels.types import Array, Derivatives, Geometry, SlaterField, State
 
 LogPsi = Callable[[Array, Array, Array | None], Array]
 
@@ -48,4 +48,5 @@ class UserWaveFunction:
         axes = jnp.eye(electrons.size).reshape(-1, *electrons.shape)
         slopes, curvatures = jax.lax.map(along, axes, batch_size=min(electrons.size, 12))
         gradient = slopes.reshape(electrons.shape)
-        return Derivatives(gradient, curvatures.sum(), gradient)
+        nothing = SlaterField(jnp.zeros_like(electrons), jnp.zeros((3, 3)))
+        return Derivatives(gradient, curvatures.sum(), gradient, nothing)

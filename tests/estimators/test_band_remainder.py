@@ -10,25 +10,31 @@ from systems import FOUR_SITES, TRICLINIC, fcc, perturbed_model
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import volume
-from qmcmd.estimators import band_remainder
+from qmcmd.estimators import band_remainder, control_variates
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.bloch_orbitals import temperature
+from qmcmd.wavefunction.response import deform
 
 
 def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
     system = System([1] * 4, FOUR_SITES, TRICLINIC)
     options = {"twists": (2, 2, 1), "optimization_steps": 0, "samples": 8192}
+    # The control variates are fitted to other targets in the two, which would hide a small fault.
+    monkeypatch.setattr(control_variates, "CAUTION", np.inf)
     exact = evaluate(system, **options)
     monkeypatch.setattr(band_remainder, "FEWEST_ATOMS", 4)
-    monkeypatch.setattr(band_remainder, "shrunk", lambda values, ranks: values)
+    monkeypatch.setattr(band_remainder, "shrunk", lambda values, *_: values)
     split = evaluate(system, **options)
     # The split part has no net force.
     first, second = (r.pulay_forces.mean - r.pulay_forces.mean.mean(0) for r in (exact, split))
     error = exact.pulay_forces.error.mean()
     assert np.abs(first - second).max() < 0.2 * error < 0.05 * np.abs(first).max()
     assert split.forces.error.mean() == pytest.approx(exact.forces.error.mean(), rel=0.15)
-    np.testing.assert_allclose(split.stress.mean, exact.stress.mean, atol=1e-6)
+    assert split.pressure.mean == pytest.approx(exact.pressure.mean, abs=1e-6)
+    pulay_shear = np.abs(exact.stress.mean - exact.virial_stress.mean)[3:].max()
+    difference = np.abs(split.stress.mean - exact.stress.mean).max()
+    assert difference < 0.2 * exact.stress.error[3:].mean() < 0.05 * pulay_shear
 
 
 def test_the_fillings_part_is_the_slope_of_a_sum_over_all_fillings():
@@ -43,13 +49,16 @@ def test_the_fillings_part_is_the_slope_of_a_sum_over_all_fillings():
     fillings = np.array(list(itertools.combinations(range(len(levels)), 2)))
 
     def energy(change):
-        moved = Bands(model, parameters, geometry._replace(nuclei=positions + change))
+        there = deform(change, np.zeros((0, 3)), geometry)[1]
+        moved = Bands(model, parameters, there)
         return 2 * np.average(levels[fillings].sum(1), weights=weights(moved)[fillings].prod(1))
 
-    step = 1e-5 * random.standard_normal((4, 3))
-    expected = (energy(step) - energy(-step)) / 2
-    assert abs(expected) > 1e-9
-    assert bands.slope_through_fillings() @ step.ravel() == pytest.approx(expected, rel=1e-4)
+    for moved in slice(12), slice(15, None):  # the nuclei, and the shear
+        step = np.zeros(18)
+        step[moved] = 1e-5 * random.standard_normal(18)[moved]
+        expected = (energy(step) - energy(-step)) / 2
+        assert abs(expected) > 1e-9
+        assert bands.slope_through_fillings() @ step == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("size", [0.5, 1, 5])
@@ -59,7 +68,8 @@ def test_the_error_covers_what_shrinking_leaves_out(size):
     for _ in range(100):
         truth = size * random.standard_normal(162)
         values = truth + 8 * random.standard_normal((64, 162))
-        mean, error = Estimate.of(band_remainder.shrunk(values, Ranks()))
+        share = band_remainder.signal_share(values, Ranks())
+        mean, error = Estimate.of(band_remainder.shrunk(values, share, Ranks()))
         misses.append(np.mean((mean - truth) ** 2))
         errors.append(np.mean(error**2))
     least = size**2 / (1 + size**2)

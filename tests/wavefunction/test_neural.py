@@ -51,10 +51,23 @@ def test_structured_laplacian_is_the_trace_of_the_hessian(name):
     expected = quickly(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
         electrons
     )
-    gradient, laplacian, _ = derivatives(electrons)
+    gradient, laplacian, *_ = derivatives(electrons)
     assert jnp.iscomplexobj(laplacian) == ("twisted" in name)
     np.testing.assert_allclose(gradient, expected[0], rtol=1e-9)
     np.testing.assert_allclose(laplacian, expected[1], rtol=1e-9)
+
+
+@every_system
+def test_the_slater_fields_slopes_are_its_finite_differences(name):
+    _, derivatives, electrons, _ = prepared(name)
+    expected = np.zeros((3, 3))
+    for electron, axis in np.ndindex(electrons.shape):
+        step = np.zeros_like(electrons)
+        step[electron, axis] = 1e-5
+        ahead, behind = (derivatives(electrons + s).field.value[electron] for s in (step, -step))
+        expected[axis] += (ahead - behind) / 2e-5
+    found = derivatives(electrons).field.slopes
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 @every_system
@@ -80,7 +93,7 @@ def test_cusps_cancel_every_coulomb_singularity(name):
     system, gap = SYSTEMS[name], 1e-4 * np.array([0.6, 0.0, 0.8])
 
     def kinetic(first_electron):
-        gradient, laplacian, _ = derivatives(np.vstack([first_electron, electrons[1:]]))
+        gradient, laplacian, *_ = derivatives(np.vstack([first_electron, electrons[1:]]))
         return -(laplacian + np.sum(gradient**2)).real / 2
 
     partners = [*zip(system.positions, -np.array(system.numbers), strict=True)]

@@ -1,0 +1,106 @@
+"""The gradient and Laplacian of determinants of backflow coordinates, in O(N^3).
+
+The chain rule is that of Kwon, Ceperley and Martin, Phys. Rev. B 48, 12037 (1993). With
+M_ik = phi_k(y_i) and F^a = (d_a M) M^-1,
+
+    d log det / dy_ia = F^a_ii
+    d2 log det / dy_ia dy_jb = delta_ij ((d_a d_b M) M^-1)_ii - F^a_ij F^b_ji.
+
+The Laplacian contracts the latter with the metric grad y_ia . grad y_jb.
+"""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
+from qmcmd.kernels.arrays import expand, materialise, short_sum
+from qmcmd.kernels.forward_laplacian import Differentiated
+from qmcmd.kernels.types import Array, Derivatives, SlaterField
+from qmcmd.wavefunction.determinants import Block, filled, invert, scaled_terms
+
+
+class _Factor(NamedTuple):
+    """One spin's D determinants."""
+
+    log: Differentiated  # with a gradient (3 N, D)
+    sign: Array
+    lowest_gradient: Array  # (3 N, D), of the lowest filling
+    field: Array  # (3, n, D): d log det / dy, which is complex under a twist
+    field_slopes: Array  # (3, 3, D)
+
+
+def log_sum_derivatives(
+    blocks: list[Block], weights: Array, positions: Differentiated
+) -> Derivatives:
+    """Of `log_sum`, with gradients (3 N,), for backflow coordinates y of shape (3, N)."""
+    factors = [_differentiate(block, positions[:, block.rows]) for block in blocks]
+    field = jnp.concatenate([each.field for each in factors], axis=1)
+    log = reduce(operator.add, (each.log for each in factors))
+    slopes = reduce(operator.add, (each.field_slopes for each in factors))
+    if len(weights) == 1:
+        lowest = reduce(operator.add, (each.lowest_gradient for each in factors))
+        only = SlaterField(field[..., 0].T.real, slopes[..., 0].real)
+        return Derivatives(log.gradient[:, 0], log.laplacian[0], lowest[:, 0], only)
+    signs = jnp.stack([each.sign for each in factors]).prod(0)
+    terms, _ = scaled_terms(log.value, weights * signs)
+    shares = terms / terms.sum()
+    gradient = log.gradient @ shares
+    laplacian = (log.laplacian + jnp.sum(log.gradient**2, 0)) @ shares - jnp.sum(gradient**2)
+    of_shares = (log.gradient - gradient[:, None]).reshape(field.shape)
+    slopes += jnp.einsum("aid,bid->abd", of_shares, field)
+    mean = SlaterField((field @ shares).T, slopes @ shares)
+    return Derivatives(gradient, laplacian, gradient, mean)
+
+
+def _differentiate(block: Block, positions: Differentiated) -> _Factor:
+    y = positions.value.T
+    metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
+    own_metric = jnp.einsum("abii->aib", metric)
+
+    def along(axis: Array, partner: Array) -> tuple[Array, Array]:
+        return _slope_and_bend(block, y, axis, partner)
+
+    slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
+    functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
+    orbitals = expand(functions, block.coefficients)
+    matrices = filled(orbitals, block.filling)
+    log, sign, inverse = invert(matrices[0])
+
+    mixed = matrices[2:] @ inverse
+    field = jnp.einsum("adii->aid", mixed)
+    laplacian = (
+        jnp.sum(field * positions.laplacian[..., None], axis=(0, 1))
+        + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
+        - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
+    )
+    gradient = of_lowest = jnp.einsum("aix,aid->xd", positions.gradient, field)
+    if block.filling is not None:
+        lowest = filled(orbitals, None)
+        diagonal = jnp.sum(lowest[2:] * invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
+        of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, diagonal)
+    field_slopes = _field_slopes(block, positions, inverse, mixed)
+    return _Factor(Differentiated(log, gradient, laplacian), sign, of_lowest, field, field_slopes)
+
+
+def _slope_and_bend(block: Block, y: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Of the basis: its derivative along `first`, and that one's along `second`."""
+    first, second = (jnp.broadcast_to(each, y.shape) for each in (first, second))
+    return jax.jvp(lambda at: jax.jvp(block.basis, (at,), (first,))[1], (y,), (second,))
+
+
+def _field_slopes(block: Block, positions: Differentiated, inverse: Array, mixed: Array) -> Array:
+    """sum_i d F^b_ii / dr_ia as (a, b, D), from M^-1 (D, n, n) and F (3, D, n, n)."""
+    y = positions.value.T
+    axes = np.eye(3, dtype=y.dtype)
+    bends = jnp.stack([_slope_and_bend(block, y, axes[a], axes[b])[1] for a, b in VOIGT])
+    bends = filled(expand(bends, block.coefficients), block.filling)
+    own = jnp.sum(bends * inverse.swapaxes(-1, -2), axis=-1)[UNIT_STRAINS.argmax(0)]
+    jacobian = positions.gradient.reshape(3, len(y), 3, -1)[..., block.rows]  # dy_jc / dr_ia
+    carried = materialise(short_sum(jacobian[:, None] * mixed[:, :, :, None]))  # (D, j, a, i)
+    through_others = jnp.einsum("djai,bdij->abd", carried, mixed)
+    return jnp.einsum("ciai,cbdi->abd", jacobian, own) - through_others
