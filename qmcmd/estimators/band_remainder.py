@@ -8,9 +8,9 @@ the bands is split, and the force with it:
     fillings     The change of the mean level with the fillings' weights. It is computed.
     remainder    The rest, which is sampled, and multiplied by  s = size^2 / (size^2 + noise^2).
 
-The remainder's size is its mean square over all components, less the noise's. Its variance is then
-s noise^2, which covers what the factor leaves out. With more samples s tends to 1, and the force to
-the exact slope of the energy.
+The remainder's size follows from its mean square over all components. Its variance is then
+s noise^2 and what the doubt about s adds, which covers what the factor leaves out. With more samples
+s tends to 1, and the force to the exact slope of the energy.
 
 The shear is split alike, with no screening. Its five components are too few to tell a size, so it
 takes the forces' s, unless it stands well out of its own noise. The pressure is not split.
@@ -22,7 +22,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import softmax
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import DILATION
 from qmcmd.estimators.cutoffs import end_factor
 from qmcmd.estimators.estimator import Local, Sample
@@ -84,21 +86,43 @@ class BandRemainder:
         remainder = np.tensordot(self._weights / self._sweeps, self._sums, 1) - fillings
         forces, shear = _without_net(remainder[:, :-6]), _shear(remainder[:, -6:])
         share = signal_share(forces, self._ranks)
-        of_shear = max(share, signal_share(shear, self._ranks, SHEAR_BY_CHANCE))
+        alone = 1 - SHEAR_BY_CHANCE / _over_noise(shear, self._ranks)
+        of_shear = Estimate(max(share.mean, alone), share.error)
         forces = fillings[:-6] + shrunk(forces, share, self._ranks)
         return np.hstack([forces, _shear(fillings[-6:]) + shrunk(shear, of_shear, self._ranks)])
 
 
-def signal_share(values: np.ndarray, ranks: Ranks, caution: float = 1) -> float:
-    """s of independent values (W, n), with their noise counted `caution` times."""
+def signal_share(values: np.ndarray, ranks: Ranks) -> Estimate:
+    """The posterior of s, for independent values (W, n) and a flat prior (Strawderman, 1971).
+
+    Their mean's square over the noise's is chi^2_k / k / (1 - s). Noise that lies in few directions
+    has a small k. It then tells little of s, which must not come out as zero by chance.
+    """
+    odds = np.geomspace(1e-6, 1e12, 4096)  # s / (1 - s)
+    share, rest, freedom = odds / (1 + odds), 1 / (1 + odds), _noisy_directions(values, ranks)
+    likelihood = freedom / 2 * (np.log(rest) - rest * _over_noise(values, ranks))
+    posterior = softmax(likelihood + np.log(share * rest))
+    return Estimate(posterior @ share, np.sqrt(posterior @ (share - posterior @ share) ** 2))
+
+
+def _over_noise(values: np.ndarray, ranks: Ranks) -> float:
     mean, error = ranks.mean_and_error(values)
-    return max(1 - caution * np.sum(error**2) / (np.sum(mean**2) + 1e-300), 0)
+    return (np.sum(mean**2) + 1e-300) / (np.sum(error**2) + 1e-300)
 
 
-def shrunk(values: np.ndarray, share: float, ranks: Ranks) -> np.ndarray:
+def _noisy_directions(values: np.ndarray, ranks: Ranks) -> float:
+    """k = (tr C)^2 / tr C^2, without the part of tr C^2 that the few walkers add."""
+    deviations = values - ranks.mean(values)
+    covariance = ranks.sum(deviations.T @ deviations)
+    seen = np.sum(covariance**2) / (np.trace(covariance) ** 2 + 1e-300)
+    return 1 / max(seen - 1 / (ranks.count(values) - 1), 1 / values.shape[1])
+
+
+def shrunk(values: np.ndarray, share: Estimate, ranks: Ranks) -> np.ndarray:
     """The values, changed so that their mean and error are the posterior's."""
     mean = ranks.mean(values)
-    return share * mean + np.sqrt(share) * (values - mean)
+    variance = share.mean + share.error**2 * _over_noise(values, ranks)
+    return share.mean * mean + np.sqrt(variance) * (values - mean)
 
 
 def _shear(strains: np.ndarray) -> np.ndarray:

@@ -75,3 +75,17 @@ def test_the_error_covers_what_shrinking_leaves_out(size):
     least = size**2 / (1 + size**2)
     assert np.sqrt(np.mean(misses)) == pytest.approx(least**0.5, rel=0.05)
     assert np.sqrt(np.mean(errors)) == pytest.approx(least**0.5, rel=0.06)
+
+
+@pytest.mark.parametrize("size", [0.3, 1, 3])
+def test_the_error_holds_where_the_noise_lies_in_few_directions(size):
+    """As at Gamma, where a few soft pairs of bands carry the remainder."""
+    random, over_error = np.random.default_rng(0), []
+    directions = random.standard_normal((4, 48))
+    for _ in range(400):
+        truth = size * random.standard_normal(4) @ directions
+        values = truth + 8 * random.standard_normal((64, 4)) @ directions
+        share = band_remainder.signal_share(values, Ranks())
+        mean, error = Estimate.of(band_remainder.shrunk(values, share, Ranks()))
+        over_error.append(np.mean((mean - truth) ** 2) / np.mean(error**2))
+    assert 0.6 < np.sqrt(np.mean(over_error)) < 1.4
