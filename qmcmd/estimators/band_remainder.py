@@ -9,8 +9,8 @@ the bands is split, and the force with it:
     remainder    The rest, which is sampled, and multiplied by  s = size^2 / (size^2 + noise^2).
 
 The remainder's size follows from its mean square over all components. Its variance is then
-s noise^2 and what the doubt about s adds, which covers what the factor leaves out. With more samples
-s tends to 1, and the force to the exact slope of the energy.
+s noise^2 and what the doubt about s adds, which covers what the factor leaves out. With more
+samples s tends to 1, and the force to the exact slope of the energy.
 
 The shear is split alike, with no screening. Its five components are too few to tell a size, so it
 takes the forces' s, unless it stands well out of its own noise. The pressure is not split.
@@ -83,13 +83,19 @@ class BandRemainder:
     def slopes(self) -> np.ndarray:
         """What is still to be added to each walker's dE/dp, (W, p)."""
         fillings = self._weights @ np.array(self._fillings)
-        remainder = np.tensordot(self._weights / self._sweeps, self._sums, 1) - fillings
-        forces, shear = _without_net(remainder[:, :-6]), _shear(remainder[:, -6:])
-        share = signal_share(forces, self._ranks)
-        alone = 1 - SHEAR_BY_CHANCE / _over_noise(shear, self._ranks)
-        of_shear = Estimate(max(share.mean, alone), share.error)
-        forces = fillings[:-6] + shrunk(forces, share, self._ranks)
-        return np.hstack([forces, _shear(fillings[-6:]) + shrunk(shear, of_shear, self._ranks)])
+        sampled = np.tensordot(self._weights / self._sweeps, self._sums, 1)
+        return quieted(sampled[None], fillings, self._ranks)[0]
+
+
+def quieted(sampled: np.ndarray, fillings: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """The bands' unscreened dE/dp (S, W, p), for S values of each walker, with less noise."""
+    forces = np.stack([_without_net(each[:, :-6] - fillings[:-6]) for each in sampled])
+    shear = _shear(sampled[..., -6:] - fillings[-6:])
+    share = signal_share(forces.mean(0), ranks)
+    alone = 1 - SHEAR_BY_CHANCE / _over_noise(shear.mean(0), ranks)
+    forces = fillings[:-6] + shrunk(forces, share, ranks)
+    shear = shrunk(shear, Estimate(max(share.mean, alone), share.error), ranks)
+    return np.dstack([forces, _shear(fillings[-6:]) + shear])
 
 
 def signal_share(values: np.ndarray, ranks: Ranks) -> Estimate:
@@ -119,9 +125,9 @@ def _noisy_directions(values: np.ndarray, ranks: Ranks) -> float:
 
 
 def shrunk(values: np.ndarray, share: Estimate, ranks: Ranks) -> np.ndarray:
-    """The values, changed so that their mean and error are the posterior's."""
-    mean = ranks.mean(values)
-    variance = share.mean + share.error**2 * _over_noise(values, ranks)
+    """The values (S, W, n), changed so that their mean and error are the posterior's."""
+    mean = ranks.mean(values.mean(0))
+    variance = share.mean + share.error**2 * _over_noise(values.mean(0), ranks)
     return share.mean * mean + np.sqrt(variance) * (values - mean)
 
 

@@ -136,7 +136,7 @@ class EnergySlope(Estimator):
         """The fit and the diagnostics see single samples, about this rank's running means."""
         super().reduce(terms, twist)
         sums, count = self._sums[twist], self.sweeps[twist]
-        pulay = self._pulay(terms, sums.energy.mean() / count, sums.slopes.mean(0) / count)
+        pulay = self.pulay(terms, sums.energy.mean() / count, sums.slopes.mean(0) / count)
         operator = terms.operator - sums.operator.mean(0) / count
         total = operator + pulay - pulay.mean(0)
         if terms.controls is not None:
@@ -148,7 +148,7 @@ class EnergySlope(Estimator):
     def finalise(self, means: Terms, ranks: Ranks, single: Terms | None = None) -> Values:
         """The jackknife's pseudo-values in closed form, or the values of a `single` sample."""
         terms, energy, slopes = single or means, ranks.mean(means.energy), ranks.mean(means.slopes)
-        operator, pulay = terms.operator, self._pulay(terms, energy, slopes)
+        operator, pulay = terms.operator, self.pulay(terms, energy, slopes)
         if single is None:
             # Centring on the sample's own means shrinks a covariance by that of the means.
             lost = pulay_term(means.energy, means.slopes, energy, slopes)
@@ -160,7 +160,7 @@ class EnergySlope(Estimator):
         variance = terms.square - 2 * (terms.energy * np.conj(energy)).real + abs(energy) ** 2
         return self.named(terms.energy.real, total, operator, pulay) | {"variance": variance}
 
-    def _pulay(self, terms: Terms, energy: Any, slopes: Any) -> np.ndarray:
+    def pulay(self, terms: Terms, energy: Any, slopes: Any) -> np.ndarray:
         """2 Re chi (E_L - E) conj(O - <O>), as (W, p): (26), or (7) without <O>."""
         slopes = slopes * (self.settings.pulay == "covariance")
         cross = np.outer(terms.cut_energy - terms.cut * energy, np.conj(slopes))
@@ -180,6 +180,11 @@ class EnergySlope(Estimator):
             values["stress"], values["virial_stress"], _ = stresses
             values["pressure"], _, values["pulay_pressure"] = -stresses @ ISOTROPIC / 3
         return values
+
+    def with_pulay(self, values: Values, pulay: np.ndarray) -> Values:
+        """With a further part (W, p) of the Pulay term."""
+        more = self.named(np.zeros(len(pulay)), pulay, 0 * pulay, pulay)
+        return values | {name: values[name] + each for name, each in more.items()}
 
     def warnings(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> tuple[str, ...]:
         """`others` (p,) is the squared error of what is added to dE/dp elsewhere."""

@@ -14,6 +14,7 @@ from qmcmd.estimators.flows import flows
 from qmcmd.hamiltonian.hamiltonian import Hamiltonian, ratio_to
 from qmcmd.kernels.compiler import kernel, over_walkers
 from qmcmd.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.wavefunction.bands import Bands
 from qmcmd.wavefunction.response import (
     band_contribution,
     coordinate_count,
@@ -50,6 +51,19 @@ def observe(
     pulay = local.pulay.at[:, last].add(jnp.real(band_contribution(local.bands.spread, response)))
     kept = local.bands if observer.in_bands else None
     return local._replace(slopes=slopes, pulay=2 * pulay, bands=kept)
+
+
+def response_for(observer: Observer, bands: Bands) -> PyTree:
+    return bands.volume_response if observer.in_bands else bands.geometry_response
+
+
+def observed_again(
+    observer: Observer, bands: Bands, local: Local, deviation: np.ndarray | None = None
+) -> Local:
+    """The same walkers, by another observer or with a small `deviation` of the parameters."""
+    state = bands.state if deviation is None else bands.state_after(deviation)
+    arguments = state._replace(filling=local.filling), response_for(observer, bands), bands.geometry
+    return jax.device_get(observe(observer, *arguments, local.electrons))
 
 
 def _for_each_filling(function: Callable[[State], PyTree], state: State) -> PyTree:

@@ -72,8 +72,7 @@ def measurement(
     for estimator in estimators:
         values = estimator.values(ranks)
         if rest is not None and isinstance(estimator, EnergySlope):
-            more = estimator.named(0 * values["energy"], rest, 0 * rest, rest)
-            values |= {name: values[name] + each for name, each in more.items()}
+            values = estimator.with_pulay(values, rest)
         estimates = {name: ranks.mean_and_error(each) for name, each in values.items()}
         if isinstance(estimator, EnergySlope):
             scan.append(estimates | {"values": values["forces"]})

@@ -4,21 +4,24 @@ import copy
 import math
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.progress import Event
-from qmcmd.estimators import cutoffs, sampler, structure
+from qmcmd.estimators import band_remainder, cutoffs, sampler, structure
+from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
-from qmcmd.estimators.estimator import Sample
+from qmcmd.estimators.estimator import Sample, Values
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS
-from qmcmd.estimators.local import Observer
+from qmcmd.estimators.local import Observer, observed_again, response_for
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
 from qmcmd.parallel.ranks import Ranks
+from qmcmd.sampling.chain import select
 from qmcmd.vmc.state import Context, Ensemble
+from qmcmd.wavefunction.bands import Bands
 
 PLAIN = {"acceptance_trick": False, "cutoff": "none", "control_variates": False}
 ACCEPTANCE = PLAIN | {"acceptance_trick": True}
@@ -59,27 +62,30 @@ def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
     chain, samples = start.chain(0, bands, context), []
     chain.equilibrate(ranks)
 
-    def draw(forms: Iterable[str], with_controls: bool, count: int) -> Iterator[Sample]:
-        terms = system.spins[0], tuple(forms), with_controls
-        observer = Observer(psi.model, problem.hamiltonian, *terms)
-        return sampler.samples(copy.copy(chain), observer, bands.geometry_response, count)
+    def observer(forms: Iterable[str], *terms: bool) -> Observer:
+        return Observer(psi.model, problem.hamiltonian, system.spins[0], tuple(forms), *terms)
 
-    for sample in draw(ESTIMATORS, True, max(sweeps, 2)):
+    def draw(observer: Observer, count: int) -> Iterator[Sample]:
+        return sampler.samples(copy.copy(chain), observer, response_for(observer, bands), count)
+
+    for sample in draw(observer(ESTIMATORS, True), max(sweeps, 2)):
         samples.append(sample)
         report(Event("", "sampling", len(samples), sweeps))
 
     typical = sampler.typical_node_distance(samples[0], ranks)
     scan = _scan(system, samples, typical, ranks)
-    timed = [draw(["ibp2"], controls, TIMED_SWEEPS + 1) for controls in (False, True)]
+    usual = observer(["ibp2"], True, band_remainder.applies(system, EstimatorSettings()))
+    timed = [draw(each, TIMED_SWEEPS + 1) for each in (observer(["ibp2"], False), usual)]
     seconds = _seconds_per_sweep(system, timed) / walkers
+    default = _default(system, samples, usual, bands, cutoffs.automatic_epsilon(typical), ranks)
     tables: dict[str, dict[str, Any]] = {}
     for observable, variants in TABLES.items():
         if system.cell is None and "forces" not in observable:
             continue
         tables[observable] = {}
         for name, options in variants.items():
-            epsilon = scan["chosen"] if options else cutoffs.automatic_epsilon(typical)
-            row = _row(_fed(system, samples, options, epsilon), samples, observable, ranks)
+            run = _run(system, samples, options, scan["chosen"], ranks) if options else default
+            row = _row(run, observable, ranks)
             tables[observable][name] = row | {"seconds": seconds[int(not options)]}
         report(Event("", "comparing", len(tables), len(TABLES)))
     return {
@@ -90,19 +96,61 @@ def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
     }
 
 
-def _fed(system: System, samples: list[Sample], options: dict, epsilon: float) -> EnergySlope:
+class Run(NamedTuple):
+    """What one estimator makes of the samples."""
+
+    estimator: EnergySlope
+    means: Values  # of each walker
+    singles: list[Values]
+    pulay: np.ndarray  # (S, W, p) of single samples
+
+
+def _estimator(system: System, options: dict, epsilon: float) -> EnergySlope:
     """Only the default, which has no options, removes the net force."""
-    estimator = EnergySlope(system, np.ones(1), EstimatorSettings(**options), epsilon, not options)
+    return EnergySlope(system, np.ones(1), EstimatorSettings(**options), epsilon, not options)
+
+
+def _run(system: System, samples: list[Sample], options: dict, epsilon: float, ranks: Ranks) -> Run:
+    estimator, singles, pulay = _estimator(system, options, epsilon), [], []
     for sample in samples:
         estimator.add(sample)
-    return estimator
+    means = estimator.means(0)
+    centre = ranks.mean(means.energy), ranks.mean(means.slopes)
+    for terms in map(estimator.per_walker, samples):
+        singles.append(estimator.finalise(means, ranks, terms))
+        pulay.append(estimator.pulay(terms, *centre))
+    return Run(estimator, estimator.values(ranks), singles, np.array(pulay))
 
 
-def _row(estimator: EnergySlope, samples: list[Sample], name: str, ranks: Ranks) -> dict[str, Any]:
-    walkers, means = len(samples[0].move.accepted), estimator.means(0)
-    singles = [estimator.finalise(means, ranks, estimator.per_walker(s))[name] for s in samples]
-    values = np.reshape(singles, (len(samples), walkers, -1))
-    mean, error = ranks.mean_and_error(estimator.values(ranks)[name].reshape(walkers, -1))
+def _default(
+    system: System,
+    samples: list[Sample],
+    usual: Observer,
+    bands: Bands,
+    epsilon: float,
+    ranks: Ranks,
+) -> Run:
+    """Where a run splits the bands' part, that is the exact Pulay term less the screened one."""
+    exact = _run(system, samples, {}, epsilon, ranks)
+    if not usual.in_bands:
+        return exact
+    first = observed_again(usual, bands, samples[0].current)
+    remainder = BandRemainder(np.ones(1), first, bands, ranks)
+    current, screened = remainder.screened(first), []
+    for _, proposed, move in samples:
+        proposed = remainder.screened(observed_again(usual, bands, proposed))
+        screened.append(Sample(current, proposed, move))
+        current = select(move.accepted, proposed, current)
+    estimator, means, singles, pulay = _run(system, screened, {}, epsilon, ranks)
+    rest = band_remainder.quieted(exact.pulay - pulay, bands.slope_through_fillings(), ranks)
+    singles = list(map(estimator.with_pulay, singles, rest))
+    return Run(estimator, estimator.with_pulay(means, rest.mean(0)), singles, pulay + rest)
+
+
+def _row(run: Run, name: str, ranks: Ranks) -> dict[str, Any]:
+    sweeps, walkers, _ = run.pulay.shape
+    values = np.reshape([each[name] for each in run.singles], (sweeps, walkers, -1))
+    mean, error = ranks.mean_and_error(run.means[name].reshape(walkers, -1))
     variance = ranks.mean_and_error(np.mean((values - mean) ** 2, axis=(0, 2)))
     firsts = np.concatenate(ranks.gather(values[..., 0].ravel()))
     return {
@@ -119,9 +167,9 @@ def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -
     epsilons = typical * np.array(cutoffs.SCAN_FRACTIONS)
     rows, by_walker = [], []
     for epsilon in epsilons:
-        estimator = _fed(system, samples, HARD, epsilon)
-        rows.append(_row(estimator, samples, observable, ranks))
-        values = estimator.values(ranks)[observable]
+        run = _run(system, samples, HARD, epsilon, ranks)
+        rows.append(_row(run, observable, ranks))
+        values = run.means[observable]
         by_walker.append(np.concatenate(ranks.gather(values.reshape(len(values), -1)[:, 0])))
     estimates = [row["estimate"] for row in rows]
     has_phase = ranks.broadcast(samples[0].current.has_phase)
@@ -139,7 +187,7 @@ def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -
 
 def _seconds_per_sweep(system: System, runs: list[Iterator[Sample]]) -> np.ndarray:
     """On one rank, without and with control variates; the two take turns."""
-    estimators, times = [_fed(system, [], options, 0.01) for options in (HARD, {})], []
+    estimators, times = [_estimator(system, options, 0.01) for options in (HARD, {})], []
     for _ in range(TIMED_SWEEPS + 1):
         for estimator, sweeps in zip(estimators, runs, strict=True):
             start = time.perf_counter()

@@ -2,24 +2,22 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import cast
 
-import jax
 import numpy as np
 
 from qmcmd.core.progress import Event
 from qmcmd.estimators import band_remainder, sampler
 from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
-from qmcmd.estimators.estimator import Estimator, Local
-from qmcmd.estimators.local import Observer, observe
+from qmcmd.estimators.estimator import Estimator
+from qmcmd.estimators.local import Observer, observed_again, response_for
 from qmcmd.estimators.optimization_noise import OptimizationNoise
 from qmcmd.inputs.config import Settings
-from qmcmd.kernels.types import PyTree
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.vmc.state import Context, Ensemble, Walkers
 from qmcmd.vmc.twists import in_turn
-from qmcmd.wavefunction.bands import Bands
 
 FIRST_ROUND = 16  # sweeps, from which the number that a wanted error needs is foreseen
 SWEEPS_PER_PROBE = 64  # of the optimisation's noise; a probe costs about five
@@ -57,7 +55,8 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
                 bands = psi.bands(problem, twist)
             chain = walkers.chain(twist, bands, context)
             equilibrated &= bool(done) or chain.equilibrate(ranks)
-            samples = sampler.samples(chain, observer, _response(observer, bands), planned - done)
+            response = response_for(observer, bands)
+            samples = sampler.samples(chain, observer, response, planned - done)
             for sweep, sample in enumerate(samples, done):
                 if not estimators:
                     typical = sampler.typical_node_distance(sample, ranks)
@@ -70,7 +69,8 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
                 for estimator in estimators:
                     estimator.add(sample, twist)
                 if psi.scatter is not None and twist in probed and not sweep % between_probes:
-                    deviated = (_deviated(observer, bands, sample.current, d) for d in psi.scatter)
+                    again = partial(observed_again, observer, bands, sample.current)
+                    deviated = map(again, psi.scatter)
                     screened = map(remainder.screened, deviated) if remainder else deviated
                     noise.add(sample.current, list(screened), weights[twist])
                 taken += batch
@@ -101,17 +101,6 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
         planned = min(math.ceil(done * np.clip(growth, 1.1, 8)), most)
     warnings += [] if equilibrated else [sampler.NOT_EQUILIBRATED]
     return dataclasses.replace(result, warnings=(*warnings, *result.warnings)), walkers
-
-
-def _response(observer: Observer, bands: Bands) -> PyTree:
-    return bands.volume_response if observer.in_bands else bands.geometry_response
-
-
-def _deviated(observer: Observer, bands: Bands, local: Local, deviation: np.ndarray) -> Local:
-    """The same walkers, observed with slightly other parameters."""
-    state = bands.state_after(deviation)._replace(filling=local.filling)
-    arguments = state, _response(observer, bands), bands.geometry, local.electrons
-    return jax.device_get(observe(observer, *arguments))
 
 
 def _shares(variances: dict[str, np.ndarray], wanted: Errors) -> np.ndarray:

@@ -85,7 +85,7 @@ class Bands:
     def pulled_back(self, slopes: PyTree) -> np.ndarray:
         """Re (slope . dC/dp) as (W, p), for slopes (W, B, bands) of each set."""
         assert self._problem is not None
-        strains = np.real(band_contribution(slopes, self.strain_response))
+        strains = np.asarray(band_contribution(slopes, self.strain_response)).real
         return np.hstack([_pulled_back(*self._problem, tuple(slopes)), strains], dtype=float)
 
     def slope_through_fillings(self) -> np.ndarray:

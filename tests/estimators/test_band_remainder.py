@@ -1,10 +1,11 @@
 """The split of the bands' Pulay force, and the shrinking of its remainder."""
 
+import copy
 import itertools
 
 import numpy as np
 import pytest
-from engines import evaluate
+from engines import engine, evaluate
 from systems import FOUR_SITES, TRICLINIC, fcc, perturbed_model
 
 from qmcmd import System
@@ -35,6 +36,24 @@ def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
     pulay_shear = np.abs(exact.stress.mean - exact.virial_stress.mean)[3:].max()
     difference = np.abs(split.stress.mean - exact.stress.mean).max()
     assert difference < 0.2 * exact.stress.error[3:].mean() < 0.05 * pulay_shear
+
+
+def test_the_comparison_of_estimators_splits_the_default_as_a_run_does(monkeypatch):
+    monkeypatch.setattr(control_variates, "CAUTION", np.inf)
+    using = engine(optimization_steps=0)
+    using.optimize(System([1] * 4, FOUR_SITES, TRICLINIC, twist=(0.25, 0.25, 0)))
+
+    def default(share=None):
+        if share is not None:
+            monkeypatch.setattr(band_remainder, "FEWEST_ATOMS", 4)
+            monkeypatch.setattr(band_remainder, "signal_share", lambda *_: Estimate(share, 0))
+        return copy.copy(using).analyze(2048)["tables"]["forces"]["qmcmd default"]
+
+    exact, whole, dropped = default(), default(1), default(0)
+    np.testing.assert_allclose(whole["values"], exact["values"], atol=1e-4)
+    assert whole["estimate"].mean == pytest.approx(exact["estimate"].mean, abs=1e-3)
+    assert np.std(dropped["values"] - exact["values"]) > 0.1
+    assert dropped["variance"].mean < exact["variance"].mean
 
 
 def test_the_fillings_part_is_the_slope_of_a_sum_over_all_fillings():
@@ -69,7 +88,7 @@ def test_the_error_covers_what_shrinking_leaves_out(size):
         truth = size * random.standard_normal(162)
         values = truth + 8 * random.standard_normal((64, 162))
         share = band_remainder.signal_share(values, Ranks())
-        mean, error = Estimate.of(band_remainder.shrunk(values, share, Ranks()))
+        mean, error = Estimate.of(band_remainder.shrunk(values[None], share, Ranks())[0])
         misses.append(np.mean((mean - truth) ** 2))
         errors.append(np.mean(error**2))
     least = size**2 / (1 + size**2)
@@ -86,6 +105,6 @@ def test_the_error_holds_where_the_noise_lies_in_few_directions(size):
         truth = size * random.standard_normal(4) @ directions
         values = truth + 8 * random.standard_normal((64, 4)) @ directions
         share = band_remainder.signal_share(values, Ranks())
-        mean, error = Estimate.of(band_remainder.shrunk(values, share, Ranks()))
+        mean, error = Estimate.of(band_remainder.shrunk(values[None], share, Ranks())[0])
         over_error.append(np.mean((mean - truth) ** 2) / np.mean(error**2))
     assert 0.6 < np.sqrt(np.mean(over_error)) < 1.4
