@@ -42,6 +42,13 @@ def product(left: Array, right: Array) -> Array:
     return materialise(left) @ materialise(right)
 
 
+def real_product(left: Array, right: Array) -> Array:
+    """Re (left @ right)."""
+    result = product(left.real, right.real)
+    both_complex = jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
+    return result - product(left.imag, right.imag) if both_complex else result
+
+
 def expand(functions: Array, coefficients: Array) -> Array:
     """Basis functions (..., n, B) and sets of coefficients (D, B, m) give (..., D, n, m)."""
     functions = materialise(functions)

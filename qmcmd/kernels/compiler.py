@@ -16,6 +16,8 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # A rank has one thread, and a smaller workspace stays in its cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # LLVM's higher levels take up to twice as long to compile, and the kernels run no faster.
     "xla_backend_optimization_level": 1,
     # The first pass would undo `materialise`, and the second splits sums into slow steps.

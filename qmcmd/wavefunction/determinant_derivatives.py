@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
-from qmcmd.kernels.arrays import expand, materialise, short_sum
+from qmcmd.kernels.arrays import expand, materialise, product, real_product, short_sum
 from qmcmd.kernels.forward_laplacian import Differentiated
 from qmcmd.kernels.types import Array, Derivatives, SlaterField
 from qmcmd.wavefunction.determinants import Block, filled, invert, scaled_terms
@@ -44,7 +44,7 @@ def log_sum_derivatives(
     slopes = reduce(operator.add, (each.field_slopes for each in factors))
     if len(weights) == 1:
         lowest = reduce(operator.add, (each.lowest_gradient for each in factors))
-        only = SlaterField(field[..., 0].T.real, slopes[..., 0].real)
+        only = SlaterField(field[..., 0].T.real, slopes[..., 0])
         return Derivatives(log.gradient[:, 0], log.laplacian[0], lowest[:, 0], only)
     signs = jnp.stack([each.sign for each in factors]).prod(0)
     terms, _ = scaled_terms(log.value, weights * signs)
@@ -94,13 +94,16 @@ def _slope_and_bend(block: Block, y: Array, first: Array, second: Array) -> tupl
 
 
 def _field_slopes(block: Block, positions: Differentiated, inverse: Array, mixed: Array) -> Array:
-    """sum_i d F^b_ii / dr_ia as (a, b, D), from M^-1 (D, n, n) and F (3, D, n, n)."""
+    """Re sum_i d F^b_ii / dr_ia as (a, b, D), from M^-1 (D, n, n) and F (3, D, n, n)."""
     y = positions.value.T
     axes = np.eye(3, dtype=y.dtype)
-    bends = jnp.stack([_slope_and_bend(block, y, axes[a], axes[b])[1] for a, b in VOIGT])
-    bends = filled(expand(bends, block.coefficients), block.filling)
-    own = jnp.sum(bends * inverse.swapaxes(-1, -2), axis=-1)[UNIT_STRAINS.argmax(0)]
+    bends = [_slope_and_bend(block, y, axes[a], axes[b])[1] for a, b in VOIGT]
+    # d log det / d(basis), (D, n, B). One product then serves all six second derivatives.
+    rows = inverse if block.filling is None else jnp.hstack([inverse, block.filling @ inverse])
+    factors = rows.swapaxes(1, 2), block.coefficients.swapaxes(1, 2)
+    dual = product(*factors) if jnp.iscomplexobj(bends[0]) else real_product(*factors)
+    own = jnp.stack([jnp.sum((bend * dual).real, -1) for bend in bends])[UNIT_STRAINS.argmax(0)]
     jacobian = positions.gradient.reshape(3, len(y), 3, -1)[..., block.rows]  # dy_jc / dr_ia
     carried = materialise(short_sum(jacobian[:, None] * mixed[:, :, :, None]))  # (D, j, a, i)
     through_others = jnp.einsum("djai,bdij->abd", carried, mixed)
-    return jnp.einsum("ciai,cbdi->abd", jacobian, own) - through_others
+    return jnp.einsum("ciai,cbdi->abd", jacobian, own) - through_others.real
