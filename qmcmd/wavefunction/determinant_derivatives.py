@@ -100,7 +100,7 @@ def _field_slopes(block: Block, positions: Differentiated, inverse: Array, mixed
     bends = [_slope_and_bend(block, y, axes[a], axes[b])[1] for a, b in VOIGT]
     # d log det / d(basis), (D, n, B). One product then serves all six second derivatives.
     rows = inverse if block.filling is None else jnp.hstack([inverse, block.filling @ inverse])
-    factors = rows.swapaxes(1, 2), block.coefficients.swapaxes(1, 2)
+    factors = rows.swapaxes(1, 2), block.coefficients[..., : rows.shape[1]].swapaxes(1, 2)
     dual = product(*factors) if jnp.iscomplexobj(bends[0]) else real_product(*factors)
     own = jnp.stack([jnp.sum((bend * dual).real, -1) for bend in bends])[UNIT_STRAINS.argmax(0)]
     jacobian = positions.gradient.reshape(3, len(y), 3, -1)[..., block.rows]  # dy_jc / dr_ia

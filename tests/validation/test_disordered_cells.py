@@ -1,0 +1,52 @@
+"""The default forces with the shipped model as it is, on twisted cells that it never saw."""
+
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+
+from qmcmd.core import units
+from qmcmd.core.estimate import Estimate
+from qmcmd.engine.engine import Engine
+from qmcmd.estimators import band_remainder
+from qmcmd.inputs.atoms import to_system
+from qmcmd.inputs.config import resolve
+
+pytestmark = pytest.mark.validation
+CELLS = Path(__file__).parents[2] / "benchmarks" / "cells"
+
+
+def started(count, **options):
+    settings = resolve(options={"optimization_steps": 0} | options)
+    engine = Engine(settings)
+    engine.optimize(to_system(ase.io.read(CELLS / f"h{count}_disordered.xyz"), settings))
+    return engine
+
+
+def test_the_bias_of_the_shrunk_forces(monkeypatch):
+    """It is (1 - s) times the remainder, whose size shows beyond its noise."""
+    seen, shrunk = [], band_remainder.shrunk
+    monkeypatch.setattr(band_remainder, "shrunk", lambda *a: seen.append(a) or shrunk(*a))
+    result = started(54, twists=(2, 2, 2)).measure()
+    (values,), share, _ = seen[0]
+    mean, error = Estimate.of(values * units.FORCE)
+    square = Estimate.of(mean**2 - error**2)
+    size = Estimate(square.mean**0.5, square.error / (2 * square.mean**0.5))
+    bias, variance = size.scaled(1 - share.mean), result.variance.scaled(1 / 54)
+    noise = np.sqrt(np.mean(result.forces.error**2)) * units.FORCE
+    print(f"remainder {size}, s = {share}, bias {bias}, noise {noise:.3f}; variance {variance}")
+    assert bias.mean < 0.1
+    assert variance.mean < 0.007
+
+
+@pytest.mark.parametrize("count, samples", [(16, 16_384), (54, 4096), (128, 1024)])
+def test_the_variance_against_the_papers_best_estimator(count, samples):
+    engine = started(count, twist=(0.25, 0.25, 0.25), sampling={"walkers": samples // 32})
+    tables, gains = engine.analyze(samples)["tables"], {}
+    for name in "forces", "pressure", "stress":
+        theirs, ours = (row["variance"] for row in tables[name].values())
+        relative = np.hypot(theirs.error / theirs.mean, ours.error / ours.mean)
+        gains[name] = Estimate(1, relative).scaled(theirs.mean / ours.mean)
+        print(f"{count} atoms: the variance of the {name} falls by {gains[name]}")
+    assert gains["forces"].mean > 2
