@@ -18,7 +18,7 @@ from qmcmd.core.estimate import Estimate
 
 RELEASE = "bc839de"
 HERE = Path(__file__).parent
-STEPS = 3  # the first compiles, and is not timed
+STEPS = {16: 9, 54: 5, 96: 3, 128: 3}  # the first compiles, and is not timed
 TWISTED = {"twists": [2, 2, 2]}
 CELLS = {
     16: (HERE.parent / "examples/h16_displaced.xyz", {"samples": 8192}, 256),
@@ -45,11 +45,11 @@ def released_python() -> Path:
     return folder / "bin/python"
 
 
-def side_by_side(structure: Path, options: dict, walkers: int) -> list[list[dict]]:
+def side_by_side(structure: Path, options: dict, walkers: int, steps: int) -> list[list[dict]]:
     """The steps of the release, and today's."""
     frozen = {"optimization_steps": 0, "optimization": {"warm_steps": 0}}
     settings = json.dumps(options | frozen | {"sampling": {"walkers": walkers}})
-    arguments = "-W", "ignore", HERE / "peers/md_steps.py", structure, settings, str(STEPS)
+    arguments = "-W", "ignore", HERE / "peers/md_steps.py", structure, settings, str(steps)
     pythons, cores = (released_python(), sys.executable), sorted(os.sched_getaffinity(0))
     runs = [
         subprocess.Popen([python, *arguments, str(core)], stdout=subprocess.PIPE)
@@ -75,7 +75,7 @@ def against_the_release() -> Iterator[str]:
     for atoms, (structure, *settings) in CELLS.items():
         if not structure.exists():
             continue
-        sides = side_by_side(structure, *settings)
+        sides = side_by_side(structure, *settings, STEPS[atoms])
         then, now = (Estimate.of(np.array([s["seconds"] for s in steps[1:]])) for steps in sides)
         noise = [np.sqrt(squared_errors(steps, "forces")[0].mean) for steps in sides]
         yield (

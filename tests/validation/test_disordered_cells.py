@@ -40,7 +40,7 @@ def test_the_bias_of_the_shrunk_forces(monkeypatch):
     assert variance.mean < 0.007
 
 
-@pytest.mark.parametrize("count, samples", [(16, 16_384), (54, 4096), (128, 1024)])
+@pytest.mark.parametrize(("count", "samples"), [(16, 16_384), (54, 4096), (128, 1024)])
 def test_the_variance_against_the_papers_best_estimator(count, samples):
     engine = started(count, twist=(0.25, 0.25, 0.25), sampling={"walkers": samples // 32})
     tables, gains = engine.analyze(samples)["tables"], {}
