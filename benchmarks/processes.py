@@ -6,11 +6,13 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from timing import hydrogen, in_turns
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.progress import silent
 from qmcmd.launch.remote import RemoteEngine
+from qmcmd.statistics.measurement import Measurement
 
 
 @contextlib.contextmanager
@@ -35,3 +37,17 @@ def memory() -> Iterator[str]:
             status = Path(f"/proc/{engine._process.pid}/status").read_text()
         peak = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 2**20
         yield f"128 atoms, {samples} samples: at most {peak:.2f} GiB on the rank"
+
+
+def many_twists() -> Iterator[str]:
+    """Each side's squared error times its time, equilibration and set-up included."""
+    for repeats, samples in (2, 8192), (3, 4096):
+        start = functools.partial(started, repeats, 512, samples=samples, ranks=2)
+        with start(twists=(2, 2, 2)) as few, start(twists=(5, 5, 4)) as many:
+            results: list[Measurement] = []
+            calls = [lambda e=each, keep=results.append: keep(e.measure()) for each in (few, many)]
+            first, second = in_turns(*calls, rounds=2)
+        for name in "energy", "forces", "pressure":
+            squares = np.reshape([np.mean(r.variances()[name]) for r in results[2:]], (-1, 2))
+            ratio = Estimate.of(second / first * squares[:, 1] / squares[:, 0])
+            yield f"{2 * repeats**3} atoms, {name}: 100 twists take {ratio} times as long as 8"

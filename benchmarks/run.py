@@ -25,6 +25,7 @@ BENCHMARKS = {
     "share": kernels.matrix_product_share,
     "scaling": scaling.model,
     "ranks": processes.two_ranks,
+    "twists": processes.many_twists,
     "memory": processes.memory,
     "storage": storage.late_against_early,
     "pyqmc": other_codes.against_pyqmc,

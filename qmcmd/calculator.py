@@ -18,7 +18,7 @@ from ase.calculators.calculator import (
 from ase.units import GPa
 
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.atoms import summary, to_system
+from qmcmd.inputs.atoms import size_note, summary, to_system
 from qmcmd.inputs.config import Settings, merge, resolve
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import QuantumMonteCarlo
@@ -51,6 +51,7 @@ class QMCCalculator(Calculator):
     Attributes:
         errors: one standard error of `energy`, `forces` and `stress`.
         force_covariance: the (3 M, 3 M) covariance of the forces' noise, in eV^2 / Å^2.
+        size_correction: with `bulk`, the corrections that the results include, as in the JSON.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012
@@ -65,6 +66,7 @@ class QMCCalculator(Calculator):
     ) -> None:
         self.errors: dict[str, Any] = {}
         self.force_covariance: np.ndarray | None = None
+        self.size_correction: dict[str, Any] | None = None
         self._folder = None if directory is None else RunFolder(Path(directory).absolute())
         self._config, self._quiet = config, quiet
         self._run: Run | None = None
@@ -117,7 +119,7 @@ class QMCCalculator(Calculator):
     def reset(self) -> None:
         """Forget the results. The wave function is kept, and the next samples are new ones."""
         super().reset()
-        self.errors, self.force_covariance = {}, None
+        self.errors, self.force_covariance, self.size_correction = {}, None, None
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -143,7 +145,8 @@ class QMCCalculator(Calculator):
                 subject = _common_atoms(subject, self.world)
             system = to_system(subject, self._settings)
             if self._run is None:
-                self._run = self._open(summary(subject, system))
+                greeting = [summary(subject, system), *size_note(system, self._settings)]
+                self._run = self._open("\n".join(greeting))
             self._run.optimize(subject)
             frame = self._run.measure(subject)
             self._run.store(frame)
@@ -160,7 +163,7 @@ class QMCCalculator(Calculator):
             for message in frame.warnings:
                 warnings.warn(message, stacklevel=2)
         self.results, self.errors = frame.results, frame.errors
-        self.force_covariance = frame.force_covariance
+        self.force_covariance, self.size_correction = frame.force_covariance, frame.size_correction
 
     def _open(self, greeting: str) -> Run:
         ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)

@@ -23,11 +23,10 @@ class Shared:
         return Shared(self.output, self.config, self.as_json, merge(self.options, more))
 
 
-def _option(name: str, kind: Any, metavar: str, help: str | None = None) -> inspect.Parameter:
+def _option(name: str, kind: Any, metavar: str | None = None, help: str = "") -> inspect.Parameter:
     text = help or Settings.model_fields[name].description
-    flag = typer.Option(
-        f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=False
-    )
+    names = f"--{name}/--no-{name}" if kind is bool else f"--{name.replace('_', '-')}"
+    flag = typer.Option(names, metavar=metavar, help=text, show_default=False)
     annotation = Annotated[kind | None, flag]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -47,6 +46,8 @@ PARAMETERS = [
     _option("spin", int, "UP_MINUS_DOWN"),
     _option("twist", tuple[float, float, float], "A B C"),
     _option("twists", tuple[int, int, int], "NA NB NC"),
+    _option("bulk", bool),
+    _option("symmetry", bool),
     _option("samples", int, "N"),
     _option("force_error", float, "EV_PER_A"),
     _option("stress_error", float, "GPA"),

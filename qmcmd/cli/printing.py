@@ -7,6 +7,7 @@ from rich.table import Table
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.report.page import COLUMNS, table_rows
+from qmcmd.storage import size_correction
 from qmcmd.storage.frame import Frame
 
 
@@ -25,6 +26,7 @@ def print_frame(frame: Frame) -> None:
         pulay = f", of which Pulay {found['pulay_pressure']}" if "pulay_pressure" in found else ""
         print(f"Pressure  {found['pressure']} GPa{pulay}")
         print(f"Stress    {stress} eV/Å³ (xx yy zz yz xz xy)")
+    _print_size_correction(frame, "Included above")
     Console().print(table)
 
 
@@ -33,3 +35,14 @@ def print_frames(frames: list[Frame]) -> None:
     for row in table_rows(frames):
         table.add_row(*row)
     Console(width=100).print(table)
+    if frames:
+        _print_size_correction(frames[-1], "Included in the last frame")
+
+
+def _print_size_correction(frame: Frame, where: str) -> None:
+    if tree := frame.size_correction:
+        print(f"{where}, from {tree['twists']} distinct twists:")
+        table = Table(*size_correction.COLUMNS, box=None)
+        for row in size_correction.table_rows(tree):
+            table.add_row(*row)
+        Console().print(table)

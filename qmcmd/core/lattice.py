@@ -89,6 +89,12 @@ def half_sphere(cell: np.ndarray, radius: float) -> tuple[Triple, ...]:
     return tuple((a, b, c) for a, b, c in half[order][lengths[order] <= radius].tolist())
 
 
+def monkhorst_pack(grid: Triple) -> np.ndarray:
+    """Evenly spaced fractions (n, 3), centred on zero."""
+    axes = [(2 * np.arange(count) + 1 - count) / (2 * count) for count in grid]
+    return np.array(list(itertools.product(*axes)))
+
+
 def union(sets: Iterable[tuple[Triple, ...]]) -> tuple[Triple, ...]:
     """The Miller indices that any of the sets holds."""
     return tuple(dict.fromkeys(itertools.chain(*sets)))

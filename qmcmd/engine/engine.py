@@ -72,7 +72,9 @@ class Engine:
     @one_blas_thread
     def optimize(self, system: System) -> dict[str, Any]:
         """Move to `system` and optimise there. Returns the `history`."""
-        followed = self.ensemble and following.follow(self.ensemble, system, self.settings)
+        followed = self.ensemble and following.follow(
+            self.ensemble, system, self.settings, self.ranks
+        )
         self._train(followed or self._start(system, transfer.find_start(system, self.settings)))
         return self.history()
 
@@ -146,7 +148,7 @@ class Engine:
             context = context._replace(settings=settings)
         if source is not None and "walkers" in source:
             stored = snapshot.from_tree(source, context)
-            followed = following.follow(stored, system, settings)
+            followed = following.follow(stored, system, settings, self.ranks)
             if followed and stored.psi.model.settings == settings.network:
                 psi, first = followed.psi._replace(scatter=None), following.first_training(settings)
                 return followed._replace(psi=psi, training=first)

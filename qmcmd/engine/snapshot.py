@@ -80,7 +80,7 @@ def from_tree(tree: Tree, context: Context) -> Ensemble:
     return Ensemble(
         Problem(system, Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance), **plain),
         WaveFunction(model, parameters, age, tree.get("scatter"), curvature),
-        Walkers(tuple(_share(tree["walkers"], context)), tree["step"]),
+        Walkers(tuple(_share(tree["walkers"], system, context)), tree["step"]),
         Training(**tree["training"] | history),
     )
 
@@ -97,9 +97,9 @@ def _triples(rows: np.ndarray) -> Any:
     return tuple(map(tuple, rows.tolist()))
 
 
-def _share(walkers: np.ndarray, context: Context) -> np.ndarray:
+def _share(walkers: np.ndarray, system: System, context: Context) -> np.ndarray:
     """This rank's part of all walkers (T, W, N, 3). Copies are displaced, so no two are equal."""
-    count = walkers_per_rank(context.settings, len(walkers), context.ranks)
+    count = walkers_per_rank(context.settings, system, len(walkers), context.ranks)
     indices = np.arange(count) + count * context.ranks.rank
     mine = walkers[:, indices % walkers.shape[1]]
     copies = indices >= walkers.shape[1]

@@ -27,7 +27,7 @@ from scipy.special import softmax
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import DILATION
 from qmcmd.estimators.cutoffs import end_factor
-from qmcmd.estimators.estimator import Local, Sample
+from qmcmd.estimators.estimator import Local, Sample, pooled
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.types import PyTree
@@ -80,10 +80,13 @@ class BandRemainder:
         self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._fillings[twist] = bands.slope_through_fillings()
 
-    def slopes(self) -> np.ndarray:
-        """What is still to be added to each walker's dE/dp, (W, p)."""
+    def slopes(self, projector: np.ndarray | None = None) -> np.ndarray:
+        """What is still to be added to each walker's dE/dp, (T W, p); `projector` symmetrises."""
         fillings = self._weights @ np.array(self._fillings)
-        sampled = np.tensordot(self._weights / self._sweeps, self._sums, 1)
+        means = np.array(self._sums) / self._sweeps[:, None, None]
+        sampled = pooled(means, self._weights, self._ranks)
+        if projector is not None:
+            sampled, fillings = sampled @ projector, fillings @ projector
         return quieted(sampled[None], fillings, self._ranks)[0]
 
 
@@ -139,8 +142,8 @@ class _Covariance:
     """Each walker's sum of weight x conj(E_L - E) (O - <O>), for several arrays O (W, ...)."""
 
     def __init__(self, energy: float) -> None:
-        self._energy = energy  # any constant gives the same mean
-        self._weight, self._deviations = 0.0, np.zeros(())
+        self._energy = energy  # only against rounding
+        self._weights, self._deviations = np.zeros(()), np.zeros(())
         self._products: list[np.ndarray] = []
         self._totals: list[np.ndarray] = []
 
@@ -148,18 +151,24 @@ class _Covariance:
         """`spread` is the covariance over a walker's own fillings, for the first arrays or none."""
         deviations = weights * np.conj(energy - self._energy)
         if not self._products:
-            self._products = [np.zeros_like(each) for each in slopes]
-            self._totals = [np.zeros_like(each[0]) for each in slopes]
+            self._products, self._totals = ([np.zeros_like(x) for x in slopes] for _ in range(2))
         for product, total, each in zip(self._products, self._totals, slopes, strict=True):
             product += _by_walker(deviations, each) * each
-            total += np.tensordot(weights.astype(each.dtype), each, 1)
+            total += _by_walker(weights, each) * each
         for product, each in zip(self._products, spread, strict=False):
             product += _by_walker(weights, each) * each
-        self._weight, self._deviations = self._weight + weights.sum(), self._deviations + deviations
+        self._weights, self._deviations = self._weights + weights, self._deviations + deviations
 
     def centred(self) -> list[np.ndarray]:
+        """On this rank's means. A few walkers lose the covariance of those, which is put back."""
+        shares, energy = self._weights / self._weights.sum(), self._deviations.sum()
+        own = self._deviations - shares * energy
+        lost = own / (self._weights.mean() * (len(shares) - 1))
+        with_own, with_all = lost - energy / self._weights.sum(), own / self._weights.sum()
         return [
-            product - _by_walker(self._deviations / self._weight, product) * total
+            product
+            + _by_walker(with_own, total) * total
+            - _by_walker(with_all + lost * shares, total) * total.sum(0)
             for product, total in zip(self._products, self._totals, strict=True)
         ]
 

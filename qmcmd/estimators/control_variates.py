@@ -54,10 +54,12 @@ class Regression:
         self._groups = _groups(ions, periodic, without_net)
         self._sums: list[np.ndarray | float] = [0.0] * len(self._groups)
         self._fitted: list[np.ndarray] = []  # (2, features, targets), for even and odd walkers
+        self._added = 0
+        self._previewed: tuple[int, list[np.ndarray]] = 0, []
 
     def add(self, controls: Controls, targets: np.ndarray) -> None:
         """`targets` (targets, W, p) must be centred, at least roughly."""
-        self._fitted, self._targets = [], len(targets)
+        self._fitted, self._targets, self._added = [], len(targets), self._added + 1
         for index, group in enumerate(self._groups):
             values = np.moveaxis(targets @ group.projection.T, 0, -1)
             table = np.dstack([group.terms(controls), values, np.ones(values.shape[:2])])
@@ -70,8 +72,10 @@ class Regression:
         return self._applied(self._fitted, controls)
 
     def preview(self, controls: Controls) -> np.ndarray:
-        """The correction by this rank's fit so far."""
-        return self._applied(self._solved(Ranks()), controls)
+        """The correction by this rank's fit so far, which is renewed as the samples grow."""
+        if self._added > 1.1 * self._previewed[0]:
+            self._previewed = self._added, self._solved(Ranks())
+        return self._applied(self._previewed[1], controls)
 
     def _solved(self, ranks: Ranks) -> list[np.ndarray]:
         folds = (ranks.sum(sums)[::-1] for sums in self._sums)

@@ -85,7 +85,10 @@ class Terms(NamedTuple):
 
 
 class EnergySlope(Estimator):
-    """`translation_invariant` says that the exact forces sum to zero, so their sum is noise."""
+    """`translation_invariant` says that the exact forces sum to zero, so their sum is noise.
+
+    `projector` (p, p) symmetrises dE/dp, as twists that stand for their images need.
+    """
 
     def __init__(
         self,
@@ -94,10 +97,12 @@ class EnergySlope(Estimator):
         settings: EstimatorSettings,
         epsilon: float,
         translation_invariant: bool,
+        projector: np.ndarray | None = None,
     ) -> None:
         super().__init__(system, weights)
         self.settings, self.epsilon, self._invariant = settings, epsilon, translation_invariant
         self._regression = Regression(system.ions, system.cell is not None, translation_invariant)
+        self.projector = projector
         self._tails, self._drifts = Tails(), [Drift() for _ in weights]
 
     def per_walker(self, sample: Sample) -> Terms:
@@ -142,7 +147,7 @@ class EnergySlope(Estimator):
         if terms.controls is not None:
             self._regression.add(terms.controls, np.stack([total, operator]))
             total = total - self._regression.preview(terms.controls)[0]
-        self._tails.add(total)
+        self._tails.add(self._symmetric(total))
         self._drifts[twist].add(terms.energy.real)
 
     def finalise(self, means: Terms, ranks: Ranks, single: Terms | None = None) -> Values:
@@ -168,7 +173,7 @@ class EnergySlope(Estimator):
 
     def named(self, energy: np.ndarray, *parts: np.ndarray) -> Values:
         """Forces, stress and pressure (16), from dE/dp (W, p), its operator and its Pulay part."""
-        slopes, values = np.stack(parts), {"energy": energy}
+        slopes, values = self._symmetric(np.stack(parts)), {"energy": energy}
         forces = -slopes[..., : self.system.positions.size].reshape(3, len(energy), -1, 3)
         if self._invariant:
             # Larger charges are far noisier, so they take the larger share of the net force.
@@ -180,6 +185,9 @@ class EnergySlope(Estimator):
             values["stress"], values["virial_stress"], _ = stresses
             values["pressure"], _, values["pulay_pressure"] = -stresses @ ISOTROPIC / 3
         return values
+
+    def _symmetric(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes if self.projector is None else slopes @ self.projector
 
     def with_pulay(self, values: Values, pulay: np.ndarray) -> Values:
         """With a further part (W, p) of the Pulay term."""
@@ -196,7 +204,7 @@ class EnergySlope(Estimator):
                 f"{FEW} samples carry {shares.max():.0%} of the variance of the {name}, so its "
                 "error bar is itself uncertain. Take more samples, or optimise for longer."
             )
-        trend, error = ranks.mean_and_error(sum(drift.trends() for drift in self._drifts))
+        trend, error = ranks.mean_and_error(np.hstack([each.trends() for each in self._drifts]))
         if abs(trend) > 4 * error + 1e-9:
             warnings.append(
                 "The energy drifted while it was measured, so the walkers were not in equilibrium."

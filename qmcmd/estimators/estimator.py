@@ -92,6 +92,21 @@ class Estimator(ABC):
         return jax.tree.map(lambda total: total / self.sweeps[twist], self._sums[twist])
 
     def values(self, ranks: Ranks) -> Values:
-        """Averaged over the twists."""
+        """One for each walker of each twist; their mean is the average over the twists."""
         each = [self.finalise(self.means(twist), ranks) for twist in range(len(self.weights))]
-        return jax.tree.map(lambda *twists: np.tensordot(self.weights, twists, 1), *each)
+        return jax.tree.map(lambda *twists: pooled(np.stack(twists), self.weights, ranks), *each)
+
+
+def pooled(values: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Values (T, W, ...) as (T W, ...), with the mean and the error of their weighted average.
+
+    What differs between the twists is no noise, so each is centred on its own mean. All walkers
+    then tell the error together, though a twist may have only a few.
+    """
+    if len(weights) == 1:
+        return values[0]
+    by_walker, each = values.swapaxes(0, 1), ranks.count(values[0])
+    means, total = ranks.mean(by_walker), each * len(weights)
+    scales = weights * np.sqrt(total * (total - 1) / (each * (each - 1)))
+    deviations = np.einsum("wt...,t->tw...", by_walker - means, scales)
+    return np.tensordot(weights, means, 1) + np.concatenate(deviations)

@@ -35,6 +35,7 @@ class OptimizationNoise:
             return np.hstack([operator, chi * pulay])
 
         before, changes = parts(local), []
+        unbiased = len(before) / (len(before) - 1)  # for the centring on a few walkers' own means
         for other in deviated:
             logs = other.log_psi - local.log_psi
             ratio = np.exp(logs - logs.mean().real).mean(1, keepdims=True)
@@ -43,7 +44,7 @@ class OptimizationNoise:
             energy = pulay_term(local.energy, ratio, centres[0], ratio.mean())
             after = parts(other)
             reweighted = (np.abs(ratio) ** 2 - 1) * (after - before.mean(0))
-            changes.append(np.hstack([energy, after - before + reweighted]))
+            changes.append(np.hstack([unbiased * energy, after - before + unbiased * reweighted]))
         self._sums = self._sums + weight * np.array(changes)
         self._weight += weight
 

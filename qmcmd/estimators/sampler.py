@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -48,18 +48,24 @@ def typical_node_distance(sample: Sample, ranks: Ranks) -> float:
 
 
 def estimators_for(
-    system: System, weights: np.ndarray, settings: EstimatorSettings, typical: float, free: bool
+    system: System,
+    weights: np.ndarray,
+    settings: EstimatorSettings,
+    typical: float,
+    free: bool,
+    projector: np.ndarray | None = None,
 ) -> list[Estimator]:
     """dE/dp at each epsilon that the `typical` node distance gives, then the other observables.
 
-    `free` says that the system may be moved as a whole at no cost.
+    `free` says that the system may be moved as a whole at no cost, and `projector` symmetrises.
     """
     scan = [fraction * typical for fraction in cutoffs.SCAN_FRACTIONS]
     named: dict[float | str, list] = {"auto": [cutoffs.automatic_epsilon(typical)], "scan": scan}
     epsilons = named.get(settings.epsilon, [settings.epsilon])
     modules = [import_module(f"qmcmd.estimators.{name}") for name in settings.observables]
     others = [module.Observable(system, weights) for module in modules]
-    return [EnergySlope(system, weights, settings, epsilon, free) for epsilon in epsilons] + others
+    slopes = [EnergySlope(system, weights, settings, each, free, projector) for each in epsilons]
+    return slopes + others
 
 
 def measurement(
@@ -68,7 +74,8 @@ def measurement(
     """Of a scan, the one that the paper's rule picks."""
     scan: list[dict[str, Any]] = []
     others: dict[str, Any] = {}
-    rest = None if remainder is None else remainder.slopes()
+    projector = cast(EnergySlope, estimators[0]).projector
+    rest = None if remainder is None else remainder.slopes(projector)
     for estimator in estimators:
         values = estimator.values(ranks)
         if rest is not None and isinstance(estimator, EnergySlope):
@@ -85,7 +92,7 @@ def measurement(
     return Measurement(
         **scan[index],
         force_covariance=covariance_of_mean(forces.reshape(len(forces), -1), ranks),
-        samples=ranks.count(forces) * sum(chosen.sweeps),
+        samples=ranks.count(forces) // len(chosen.sweeps) * sum(chosen.sweeps),
         epsilon=chosen.epsilon,
         warnings=chosen.warnings(ranks, 0 if rest is None else ranks.mean_and_error(rest)[1] ** 2),
         observables=others,

@@ -6,6 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, covalent_radii
 
+from qmcmd.bulk.likely_error import LARGEST_HOLLOW, has_vacuum, likely_error
 from qmcmd.core import lattice, units
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.system import System
@@ -14,6 +15,7 @@ from qmcmd.inputs.config import Settings
 MOST_MOLECULAR_ELECTRONS = 64
 RS_LIMITS = 0.3, 30.0
 THINNEST_CELL = 0.5  # bohr
+BULK_NEEDS = "--bulk is for a solid or a liquid"
 HYDROGEN_RADIUS = 0.37  # Å, half the bond of H2; the tabulated one is for bonds to other elements
 
 
@@ -24,12 +26,33 @@ def to_system(atoms: Atoms, settings: Settings) -> System:
             "periodic in all three, with vacuum where needed, or in none."
         )
     cell = atoms.cell.array / units.LENGTH if atoms.pbc.all() else None
+    if cell is None and settings.bulk:
+        raise InputError(f"{BULK_NEEDS}, and this system is a molecule: it has no periodic cell.")
     if cell is None and settings.twists != (1, 1, 1):
         raise InputError("Twists need a periodic cell, and this system is a molecule.")
     positions = atoms.positions / units.LENGTH
     system = System(atoms.numbers, positions, cell, _spins(atoms, settings), settings.twist)
     _check_size(system)
+    if settings.bulk and has_vacuum(system):
+        raise InputError(
+            f"{BULK_NEEDS}, and this cell has vacuum, as a molecule in a box or a slab does: some "
+            f"of it is over {LARGEST_HOLLOW * units.LENGTH:.1f} Å from any atom. Leave --bulk out."
+        )
     return system
+
+
+def size_note(system: System, settings: Settings) -> list[str]:
+    """One line, for a solid or a liquid whose values are those of its cell."""
+    if system.cell is None or settings.bulk or has_vacuum(system):
+        return []
+    grid = settings.twists
+    twists = None if grid == "auto" else lattice.monkhorst_pack(grid) + system.twist
+    energy, pressure = likely_error(system, twists)
+    sizes = energy * units.ENERGY / len(system.numbers), pressure * units.PRESSURE
+    return [
+        "These are the values of this cell. The bulk's are likely to differ by about {:g} eV per "
+        "atom and {:g} GPa; --bulk corrects for that.".format(*(float(f"{x:.1g}") for x in sizes))
+    ]
 
 
 def _spins(atoms: Atoms, settings: Settings) -> tuple[int, int] | None:

@@ -22,12 +22,12 @@ GridSize = Annotated[int, Field(ge=1, le=16)]
 
 PRESETS: dict[str, dict[str, Any]] = {
     "quick": {
-        "sampling": {"walkers": 256, "samples": 8192},
+        "sampling": {"walkers": 256, "samples": 8192, "twist_span": 400},
         "optimization": {"most_steps": 100, "tolerance": 5e-4, "warm_steps": 8},
     },
     "standard": {},
     "accurate": {
-        "sampling": {"walkers": 1024, "samples": 524_288},
+        "sampling": {"walkers": 1024, "samples": 524_288, "twist_span": 7600},
         "optimization": {"most_steps": 3000, "tolerance": 1e-5, "warm_steps": 30},
     },
 }
@@ -71,8 +71,12 @@ class Settings(SettingsGroup):
     """Up minus down electrons. By default the sum of the initial moments, else the lowest."""
     twist: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """In fractions of the reciprocal vectors. With `twists`, it shifts the grid."""
-    twists: tuple[GridSize, GridSize, GridSize] = (1, 1, 1)
-    """A Monkhorst-Pack grid of twists to average over."""
+    twists: tuple[GridSize, GridSize, GridSize] | Literal["auto"] = (1, 1, 1)
+    """A Monkhorst-Pack grid of twists to average over. With `bulk`, by default `auto`."""
+    bulk: bool = False
+    """Give the values of the infinite solid or liquid: choose twists, and add size corrections."""
+    symmetry: bool = True
+    """With `bulk`, reduce the twists by the crystal's symmetry, and symmetrise the results."""
     opposite_twist: bool = False
     """Put the down spins at minus the up spins' twist."""
     samples: int | None = Field(default=None, ge=1, le=10**12)
@@ -103,7 +107,9 @@ def resolve(config: str | Path | None = None, options: Mapping[str, Any] | None 
     """Settings from a TOML file and from options, in which None means not given."""
     given = merge(read_file(Path(config)) if config is not None else {}, options or {})
     preset = PRESETS.get(str(given.get("preset", "standard")), {})
-    return validated(Settings, merge(preset, given))
+    settings = validated(Settings, merge(preset, given))
+    chooses = settings.bulk and "twists" not in given
+    return settings.model_copy(update={"twists": "auto"}) if chooses else settings
 
 
 def read_file(path: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A command's input, read and checked before anything is started or written."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from ase import Atoms
 from qmcmd.engine.transfer import find_start
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.atoms import summary, to_system, unit_warnings
+from qmcmd.inputs.atoms import size_note, summary, to_system, unit_warnings
 from qmcmd.inputs.config import Settings, resolve
 from qmcmd.inputs.structures import read_structures
 from qmcmd.jobs.run import Run
@@ -23,8 +24,8 @@ from qmcmd.storage import checkpoint
 from qmcmd.storage.folder import RunFolder, identity
 
 TAKE_ALL_FRAMES = "label", "train"
-# Unless they are set, these leave a default folder with the name that the first release gave it.
-NEWER = {"stress_error", "estimators.observables"}
+# At their defaults, these leave a folder with the name that the first release gave it.
+NEWER = {"stress_error", "estimators.observables", "bulk", "symmetry", "sampling.twist_span"}
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Job:
             lines = [summary(self.atoms, to_system(self.atoms, self.settings))]
         else:
             lines = [f"{len(self.structures)} structures"]
+        with contextlib.suppress(InputError):  # `label` goes on past a bad frame
+            lines += size_note(to_system(self.atoms, self.settings), self.settings)
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append(f"Output: {self.folder.path}")
         return Run(self.settings, self.folder, QuantumMonteCarlo, "\n".join(lines))
@@ -87,12 +90,16 @@ def prepare(
 ) -> Job:
     """Raises InputError for anything that would stop the job later."""
     settings = resolve(config, options)
+    if command == "relax" and settings.bulk:
+        # Its probing moves break any symmetry, and it takes its precision from the first noise.
+        settings = settings.model_copy(update={"symmetry": False})
     frames, systems, warnings = read_input(command, Path(structure), settings)
     _check_command(command, frames, systems, settings)
     digest = _digest(frames)
     if output is None:
         # Named after the job, so that the same command resumes and another one does not collide.
-        named = {n: v for n, v in identity(settings).items() if v or n not in NEWER}
+        usual = identity(resolve(options={"preset": settings.preset}))
+        named = {n: v for n, v in identity(settings).items() if n not in NEWER or v != usual[n]}
         mark = hashlib.sha256(json.dumps([digest, named]).encode()).hexdigest()[:6]
         output = Path("runs") / f"{Path(structure).stem}-{command}-{mark}"
     folder = RunFolder(Path(output))

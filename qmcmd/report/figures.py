@@ -76,7 +76,22 @@ def run_figures(
         yield "Temperature", figure
     if command in ("md", "relax"):
         yield "Paths of the atoms", _paths(frames)
+    if correction := frames[-1].size_correction:
+        yield (
+            "Structure factor, last frame",
+            _structure_factor(correction["structure_factor"]),
+        )
     yield from _optimization(frames)
+
+
+def _structure_factor(curves: dict[str, np.ndarray]) -> Figure:
+    figure, axes = canvas("k (1/Å)", "fluctuating S(k)")
+    axes.plot(np.r_[0, curves["fit_k"]], np.r_[0, curves["fit"]], color="C1", label="fit")
+    measured = curves["k"], curves["value"], curves["value_error"]
+    axes.errorbar(*measured, fmt="o", markersize=3, linewidth=1, label="measured")
+    axes.set(xlim=0, ylim=0)
+    axes.legend()
+    return figure
 
 
 def _paths(frames: list[Frame]) -> Figure:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.report.figures import run_figures, temperature
 from qmcmd.statistics.correlation import reblock
-from qmcmd.storage import hdf5
+from qmcmd.storage import hdf5, size_correction
 from qmcmd.storage.folder import STRUCTURE, RunFolder
 from qmcmd.storage.frame import Frame
 
@@ -27,6 +27,7 @@ MOST_ROWS = 200
 def write_report(folder: RunFolder) -> Path:
     record, frames = folder.record(), folder.frames()
     freedom = _free_coordinates(folder) if record["command"] == "md" else 0
+    last = next((each.size_correction for each in reversed(frames) if not each.failure), None)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True
     )
@@ -41,6 +42,8 @@ def write_report(folder: RunFolder) -> Path:
         ],
         columns=COLUMNS,
         rows=table_rows(frames),
+        size_columns=size_correction.COLUMNS,
+        size_rows=size_correction.table_rows(last) if last else [],
         settings=tomli_w.dumps(record["settings"]),
     )
     hdf5.write_text(folder.path / "report.html", page)

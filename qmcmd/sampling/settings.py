@@ -12,6 +12,8 @@ class SamplingSettings(SettingsGroup):
     """Per force evaluation, where neither `samples` nor a wanted error is given."""
     most_samples: int = Field(default=10**8, ge=1, le=10**12)
     """Where sampling to a wanted error gives up, with a warning."""
+    twist_span: int = Field(default=1900, ge=1, le=20_000)
+    """The least number of twists times electrons of an automatic grid."""
     path_length: float = Field(default=1.0, gt=0, le=10)
     """How far a move carries each coordinate, in bohr (root mean square, before the drift)."""
     acceptance: float = Field(default=0.7, ge=0.1, le=0.95)

@@ -21,7 +21,8 @@ class Tails:
         squares = deviations**2
         self._total = self._total + squares.sum(0)
         self._count += len(squares)
-        pool = squares if self._largest is None else np.vstack([self._largest, squares])
+        before = np.zeros((FEW, squares.shape[1])) if self._largest is None else self._largest
+        pool = np.vstack([before, squares])
         self._largest = np.partition(pool, -FEW, axis=0)[-FEW:]
 
     def shares(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> np.ndarray:

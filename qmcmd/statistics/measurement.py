@@ -2,10 +2,20 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
+
+
+class SizeCorrection(NamedTuple):
+    """What was added to a cell's values to give those of the bulk, in atomic units."""
+
+    parts: dict[str, dict[str, Estimate]]  # by correction, then by the value that it corrects
+    remaining: dict[str, float]  # the likely size error that is left, of energy and pressure
+    twists: int  # that were sampled
+    structure_factor: dict[str, np.ndarray]  # as measured and as fitted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +36,7 @@ class Measurement:
     epsilon: float  # the node cutoff used, in bohr
     warnings: tuple[str, ...] = ()
     observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # those asked for
+    size_correction: SizeCorrection | None = None
 
     def variances(self) -> dict[str, np.ndarray]:
         """The squared error of each estimate."""

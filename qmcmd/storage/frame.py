@@ -11,13 +11,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.statistics.measurement import Measurement
+from qmcmd.storage import size_correction
 from qmcmd.storage.hdf5 import Tree
 
-FACTORS = {
-    "energy": units.ENERGY,
-    "forces": units.FORCE,
-    "stress": units.STRESS,
-    "pressure": units.PRESSURE,
+FACTORS = size_correction.FACTORS | {
     "pulay_pressure": units.PRESSURE,
     "variance": units.ENERGY**2,
 }
@@ -44,6 +41,7 @@ class Frame:
     samples: int = 0
     optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
     observables: Tree | None = None  # further means and errors, by name, in atomic units
+    size_correction: Tree | None = None  # what the estimates include, with `bulk`
     warnings: tuple[str, ...] = ()
     failure: str | None = None  # why there are no estimates
 
@@ -55,7 +53,7 @@ class Frame:
 
     @classmethod
     def measured(cls, atoms: Atoms, result: Measurement, optimization: Tree) -> "Frame":
-        warnings = result.warnings
+        warnings, parts = result.warnings, result.size_correction
         if rollbacks := optimization["rollbacks"]:
             warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
         return cls.of(
@@ -72,6 +70,7 @@ class Frame:
                 "variances": optimization["variances"] * units.ENERGY**2,
             },
             observables=_with_errors(result.observables) or None,
+            size_correction=None if parts is None else size_correction.to_tree(parts),
             warnings=warnings,
         )
 
@@ -118,6 +117,8 @@ class Frame:
             (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error
             if name not in ASE_PROPERTIES:
                 atoms.info[name] = mean
+        for key, value in size_correction.flattened(self.size_correction or {}):
+            (atoms.arrays if "forces" in key else atoms.info)[key] = value
         atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
         return atoms
 
@@ -127,7 +128,9 @@ class Frame:
             mean, error = self.estimates.get(name, (None, None))
             record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
         if self.observables:
-            record["observables"] = {n: np.asarray(v).tolist() for n, v in self.observables.items()}
+            record["observables"] = _plain(self.observables)
+        if self.size_correction:
+            record["size_correction"] = _plain(self.size_correction)
         return record | {
             "samples": self.samples,
             "optimization_steps": self.optimization_steps,
@@ -165,3 +168,9 @@ class Frame:
 def _with_errors(estimates: dict[str, Estimate]) -> Tree:
     errors = {f"{name}_error": each.error for name, each in estimates.items()}
     return {name: each.mean for name, each in estimates.items()} | errors
+
+
+def _plain(tree: Tree) -> Tree:
+    return {
+        n: _plain(v) if isinstance(v, dict) else np.asarray(v).tolist() for n, v in tree.items()
+    }

@@ -20,6 +20,7 @@ from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import select
+from qmcmd.vmc.following import batch_walkers
 from qmcmd.vmc.state import Context, Ensemble
 from qmcmd.wavefunction.bands import Bands
 
@@ -56,7 +57,8 @@ MOST_STORED = 2e6  # samples x atoms on a rank, since all are kept
 
 def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
     """In atomic units, at the first twist. Means are of the first component; variances of all."""
-    (problem, psi, start, _), (_, ranks, _, report) = ensemble, context
+    (problem, psi, *_), (_, ranks, _, report) = ensemble, context
+    start = batch_walkers(ensemble, context)
     system, bands, walkers = problem.system, psi.bands(problem, 0), len(start.electrons[0])
     sweeps = math.ceil(min(count / ranks.size, MOST_STORED / len(system.numbers)) / walkers)
     chain, samples = start.chain(0, bands, context), []

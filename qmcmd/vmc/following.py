@@ -11,18 +11,35 @@ from qmcmd.inputs.config import Settings
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.vmc.state import Context, Ensemble, Problem, Training, Walkers, WaveFunction
-from qmcmd.vmc.twists import TWISTS_PER_STEP, twist_grid
+from qmcmd.vmc.twists import TWISTS_PER_STEP, twists_for
 from qmcmd.wavefunction.build import build, covering
 
 FURTHEST_FOLLOWED = 1.0  # bohr; past this move of a nucleus, a geometry counts as new
 LARGEST_STRAIN = 0.25  # since the cell was reduced
+# Costs in samples: of a sweep by itself, times the squared electrons; of equilibrating a walker.
+SWEEP_OVERHEAD, EQUILIBRATION = 1500, 3
 
 
-def walkers_per_rank(settings: Settings, twists: int, ranks: Ranks) -> int:
-    """At each twist; a multiple of four, so that chunks and folds divide it."""
-    return 4 * math.ceil(
-        settings.sampling.walkers / (4 * ranks.size * min(twists, TWISTS_PER_STEP))
-    )
+def walkers_per_rank(settings: Settings, system: System, twists: int, ranks: Ranks) -> int:
+    """At each twist; a multiple of four, so that chunks and folds divide it.
+
+    The twists share the walkers out, so that many cost no more to equilibrate than a few. In a
+    small cell a sweep of few walkers is mostly overhead, so it takes as many as balance the two.
+    """
+    fours = settings.sampling.walkers / (4 * ranks.size)
+    most = math.ceil(fours / min(twists, TWISTS_PER_STEP))
+    if twists <= TWISTS_PER_STEP:
+        return 4 * most
+    samples = (settings.samples or settings.sampling.samples) / (ranks.size * twists)
+    balanced = math.sqrt(samples * SWEEP_OVERHEAD / (system.electrons**2 + 16) / EQUILIBRATION)
+    return 4 * min(max(round(fours / twists), round(balanced / 4), 1), most)
+
+
+def batch_walkers(ensemble: Ensemble, context: Context) -> Walkers:
+    """For the few twists of an optimisation step. A larger grid lends those of all its twists."""
+    groups = min(len(ensemble.problem.twists), TWISTS_PER_STEP)
+    size = walkers_per_rank(context.settings, ensemble.problem.system, groups, context.ranks)
+    return ensemble.walkers.dealt(groups, min(size, ensemble.walkers.total // (4 * groups) * 4))
 
 
 def first_training(settings: Settings) -> Training:
@@ -35,13 +52,13 @@ def start(system: System, context: Context) -> Ensemble:
     """An untrained ensemble."""
     settings, ranks, random, _ = context
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
-    twists, weights = twist_grid(system, basis, settings.twists, settings.opposite_twist)
     cell = None if system.cell is None else basis @ system.cell
     positions = lattice.wrap(system.positions, cell)
     system = System(system.numbers, positions, cell, system.spins, system.twist)
+    twists, weights = twists_for(system, basis, cell, settings)
     model, parameters = build(system, settings.network, twists)
     hamiltonian = Hamiltonian.of(system.ions, cell, settings.sampling.ewald_tolerance)
-    count = walkers_per_rank(settings, len(twists), ranks)
+    count = walkers_per_rank(settings, system, len(twists), ranks)
     placed = tuple(walkers.place(system, count, random) for _ in twists)
     return Ensemble(
         Problem(system, hamiltonian, basis, cell, cell, twists, weights),
@@ -51,18 +68,17 @@ def start(system: System, context: Context) -> Ensemble:
     )
 
 
-def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble | None:
+def follow(ensemble: Ensemble, system: System, settings: Settings, ranks: Ranks) -> Ensemble | None:
     """The ensemble carried to a nearby geometry, or None if `system` is not one."""
-    problem, psi, (electrons, step), _ = ensemble
+    problem, psi, chains, _ = ensemble
     old, periodic = problem.system, problem.system.cell is not None
     if (system.ions, system.spins, system.cell is not None) != (old.ions, old.spins, periodic):
         return None
     cell, origins, strained = None, old.positions, 0.0
     if system.cell is not None and old.cell is not None and problem.first_cell is not None:
         cell = problem.basis @ system.cell
-        twists, _ = twist_grid(system, problem.basis, settings.twists, settings.opposite_twist)
         strain = np.linalg.solve(problem.first_cell, cell) - np.eye(3)
-        if np.abs(strain).max() > LARGEST_STRAIN or not _same_twists(twists, problem.twists):
+        if np.abs(strain).max() > LARGEST_STRAIN:
             return None
         stretch = np.linalg.solve(old.cell, cell)
         origins = origins @ stretch
@@ -74,7 +90,14 @@ def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble |
     if distance > FURTHEST_FOLLOWED:
         return None
     new = System(system.numbers, origins + moves, cell, system.spins, system.twist)
-    if np.abs(new.positions - old.positions).max() < 1e-11 and np.array_equal(cell, old.cell):  # type: ignore[arg-type]
+    twists, weights = twists_for(new, problem.basis, problem.first_cell, settings)
+    if not _same_twists(twists, problem.twists):
+        # A crystal that loses or gains symmetry changes its twists, and keeps its wave function.
+        if not settings.bulk or _form(twists) != _form(problem.twists):
+            return None
+        problem = problem._replace(twists=twists)
+        chains = chains.dealt(len(twists), walkers_per_rank(settings, new, len(twists), ranks))
+    elif np.abs(new.positions - old.positions).max() < 1e-11 and np.array_equal(cell, old.cell):  # type: ignore[arg-type]
         return ensemble
 
     # A longer move leaves more to learn.
@@ -83,12 +106,17 @@ def follow(ensemble: Ensemble, system: System, settings: Settings) -> Ensemble |
         hamiltonian = Hamiltonian.of(new.ions, cell, settings.sampling.ewald_tolerance)
         problem = problem._replace(hamiltonian=hamiltonian, ewald_cell=cell)
     return Ensemble(
-        problem._replace(system=new),
+        problem._replace(system=new, weights=weights),
         psi._replace(model=covering(psi.model, new, problem.twists)),
-        Walkers(tuple(walkers.follow(each, old, new) for each in electrons), step),
+        Walkers(tuple(walkers.follow(each, old, new) for each in chains.electrons), chains.step),
         Training(steps, warm=True),
     )
 
 
 def _same_twists(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(np.sin(np.pi * (first - second)), 0)
+
+
+def _form(twists: np.ndarray) -> tuple[bool, bool]:
+    """Whether the orbitals are complex, and the same for both spins."""
+    return bool(twists.any()), np.array_equal(twists[:, 0], twists[:, 1])

@@ -2,25 +2,19 @@
 
 import dataclasses
 import math
-from functools import partial
-from typing import cast
 
 import numpy as np
 
 from qmcmd.core.progress import Event
-from qmcmd.estimators import band_remainder, sampler
-from qmcmd.estimators.band_remainder import BandRemainder
-from qmcmd.estimators.energy_slope import EnergySlope
-from qmcmd.estimators.estimator import Estimator
-from qmcmd.estimators.local import Observer, observed_again, response_for
-from qmcmd.estimators.optimization_noise import OptimizationNoise
+from qmcmd.estimators import sampler
 from qmcmd.inputs.config import Settings
 from qmcmd.statistics.measurement import Measurement
+from qmcmd.vmc import correcting
 from qmcmd.vmc.state import Context, Ensemble, Walkers
-from qmcmd.vmc.twists import in_turn
+from qmcmd.vmc.tally import Tally
+from qmcmd.vmc.twists import TWISTS_PER_STEP
 
 FIRST_ROUND = 16  # sweeps, from which the number that a wanted error needs is foreseen
-SWEEPS_PER_PROBE = 64  # of the optimisation's noise; a probe costs about five
 # The share of a wanted error that the optimisation's noise may take, at first and once much
 # sampling would be lost by optimising further.
 NOISE_ALLOWED = 0.6, 0.85
@@ -32,55 +26,33 @@ Outcome = Measurement | int  # or the optimisation steps that the wanted errors 
 def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outcome, Walkers]:
     """Only the walkers change."""
     (problem, psi, walkers, _), (settings, ranks, _, report) = ensemble, context
-    system, weights, twists = problem.system, problem.weights, len(problem.twists)
-    choice = settings.estimators
-    split, remainder = band_remainder.applies(system, choice), None
-    wanted_terms = (choice.hellmann_feynman,), choice.control_variates, split
-    observer = Observer(psi.model, problem.hamiltonian, system.spins[0], *wanted_terms)
-    estimators: list[Estimator] = []
-    noise, probed = OptimizationNoise(ranks), () if psi.scatter is None else in_turn(twists, 0)
-    between_probes = math.ceil(SWEEPS_PER_PROBE * max(len(probed), 1) / twists)
-    batch = ranks.count(walkers.electrons[0])
+    twists, batch = len(problem.twists), ranks.count(walkers.electrons[0])
     per_sweep = batch * twists
     most = math.ceil(settings.sampling.most_samples / per_sweep)
     if settings.samples is None and wanted:
-        planned = max(FIRST_ROUND // twists, 2)
+        planned = max(FIRST_ROUND // min(twists, TWISTS_PER_STEP), 2)
     else:
         planned = math.ceil((settings.samples or settings.sampling.samples) / per_sweep)
 
+    tally, visits = Tally(ensemble, context, planned), np.zeros(twists, int)
+    from_bands = correcting.from_bands(ensemble, context) if settings.bulk else None
     done, taken, warnings, equilibrated = 0, 0, [], True
     while True:
-        for twist in range(twists):
+        # A twist that stands for many takes as many more sweeps.
+        before, visits = visits, np.ceil(planned * twists * problem.weights - 1e-9).astype(int)
+        for twist in np.flatnonzero(visits > before).tolist():
             if twists > 1 or not done:  # their response is too large to keep for every twist
                 bands = psi.bands(problem, twist)
             chain = walkers.chain(twist, bands, context)
             equilibrated &= bool(done) or chain.equilibrate(ranks)
-            response = response_for(observer, bands)
-            samples = sampler.samples(chain, observer, response, planned - done)
-            for sweep, sample in enumerate(samples, done):
-                if not estimators:
-                    typical = sampler.typical_node_distance(sample, ranks)
-                    estimators = sampler.estimators_for(system, weights, choice, typical, True)
-                    slope = cast(EnergySlope, estimators[0])
-                    if split:
-                        remainder = BandRemainder(weights, sample.current, bands, ranks)
-                if remainder is not None:
-                    sample = remainder.add(sample, slope.epsilon, twist)
-                for estimator in estimators:
-                    estimator.add(sample, twist)
-                if psi.scatter is not None and twist in probed and not sweep % between_probes:
-                    again = partial(observed_again, observer, bands, sample.current)
-                    deviated = map(again, psi.scatter)
-                    screened = map(remainder.screened, deviated) if remainder else deviated
-                    noise.add(sample.current, list(screened), weights[twist])
+            for _ in tally.sample(chain, bands, twist, range(before[twist], visits[twist])):
                 taken += batch
-                report(Event("", "sampling", taken, planned * per_sweep))
-            if remainder is not None:
-                remainder.settle(bands, twist)
+                report(Event("", "sampling", taken, batch * int(visits.sum())))
             walkers = walkers.after(twist, chain)
         allowed, done = NOISE_ALLOWED[done > 0], planned
-        result = sampler.measurement(estimators, ranks, remainder)
-        variances = noise.variances(slope, result.variances())
+        result, variances = tally.result()
+        if from_bands is not None:
+            result = correcting.corrected(result, problem.system, *from_bands, twists)
         # Squared errors of each component, as shares of those wanted.
         sampling = _shares(result.variances(), wanted)
         optimising = _shares(variances, wanted) if variances else 0 * sampling
@@ -100,7 +72,9 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
         growth = min(1.03 * excess, 1.5 * np.sqrt(excess))
         planned = min(math.ceil(done * np.clip(growth, 1.1, 8)), most)
     warnings += [] if equilibrated else [sampler.NOT_EQUILIBRATED]
-    return dataclasses.replace(result, warnings=(*warnings, *result.warnings)), walkers
+    asked = result.observables if settings.estimators.observables else {}
+    warned = (*warnings, *result.warnings)
+    return dataclasses.replace(result, warnings=warned, observables=asked), walkers
 
 
 def _shares(variances: dict[str, np.ndarray], wanted: Errors) -> np.ndarray:

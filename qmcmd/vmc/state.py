@@ -54,6 +54,21 @@ class Walkers(NamedTuple):
         before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
         return Walkers((*before, chain.electrons, *behind), chain.step)
 
+    def dealt(self, groups: int, size: int) -> "Walkers":
+        """The first of all twists' walkers in other groups, repeated if they are too few."""
+        pool = np.concatenate(self.electrons)
+        chosen = pool[np.arange(groups * size) % len(pool)]
+        return Walkers(tuple(np.split(chosen, groups)), self.step)
+
+    def with_dealt(self, dealt: "Walkers") -> "Walkers":
+        """With those that were dealt out back in their places."""
+        together = Walkers((*dealt.electrons, np.concatenate(self.electrons)[dealt.total :]), 0)
+        return together.dealt(len(self.electrons), len(self.electrons[0]))._replace(step=dealt.step)
+
+    @property
+    def total(self) -> int:
+        return sum(map(len, self.electrons))
+
 
 class Training(NamedTuple):
     """Progress of the optimisation at the current geometry."""

@@ -9,31 +9,42 @@ from qmcmd.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.optimization.restraint import restrained
 from qmcmd.sampling.walkers import first_step, place
+from qmcmd.vmc.following import batch_walkers
 from qmcmd.vmc.state import Context, Ensemble, Training, Walkers, WaveFunction
-from qmcmd.vmc.twists import in_turn
+from qmcmd.vmc.twists import TWISTS_PER_STEP, in_turn
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
 
 MOST_ROLLBACKS = 4
+STEPS_PER_TURN = 12  # at the same twists; the walkers equilibrate anew after each turn
 AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
 
 
 def sample_gradient(ensemble: Ensemble, context: Context) -> tuple[Batch, Walkers]:
-    """One batch from each of a few twists, which take turns from one geometry to the next."""
+    """One batch from each of a few twists, which take turns.
+
+    On a larger grid those few borrow the walkers of all, and keep them for some steps.
+    """
     (problem, psi, walkers, training), (settings, ranks, *_) = ensemble, context
-    twists, batches = in_turn(len(problem.twists), psi.age), []
-    for visit, twist in enumerate(twists, len(training.energies) * len(twists)):
+    count, stayed = len(problem.twists), len(training.energies) % STEPS_PER_TURN
+    twists, batches = in_turn(count, psi.age), []
+    lent = batch_walkers(ensemble, context)
+    groups, arrived = twists, not (training.energies or training.warm)
+    if count > TWISTS_PER_STEP:
+        turn = psi.age - len(training.energies) + len(training.energies) // STEPS_PER_TURN
+        twists, groups, arrived = in_turn(count, turn), list(range(TWISTS_PER_STEP)), not stayed
+    for group, twist in zip(groups, twists, strict=True):
         bands = psi.bands(problem, twist)
-        chain = walkers.chain(twist, bands, context)
-        if visit < len(problem.twists) and not training.warm:
+        chain = lent.chain(group, bands, context)
+        if arrived:
             chain.equilibrate(ranks)
         for _ in range(settings.optimization.moves):
             last_move = chain.point, chain.tune(ranks)
         ends = last_move if settings.optimization.acceptance_trick else None
-        signs = scatter.walker_signs(len(chain.electrons), ranks.random(settings.seed, 0, 0, twist))
+        signs = scatter.walker_signs(len(chain.electrons), ranks.random(settings.seed, 0, 0, group))
         response = bands.parameter_response
         batches.append(sample_batch(chain, problem.hamiltonian, response, ranks, signs, ends))
-        walkers = walkers.after(twist, chain)
-    return combine(batches, problem.weights[twists]), walkers
+        lent = lent.after(group, chain)
+    return combine(batches, problem.weights[twists]), walkers.with_dealt(lent)
 
 
 def combine(batches: list[Batch], weights: np.ndarray) -> Batch:

@@ -6,28 +6,60 @@ import math
 import numpy as np
 
 from qmcmd.core import lattice
+from qmcmd.core.lattice import Triple
+from qmcmd.hamiltonian.symmetry import Symmetry
 from qmcmd.hamiltonian.system import System
+from qmcmd.inputs.config import Settings
 
 TWISTS_PER_STEP = 4
+Twists = tuple[np.ndarray, np.ndarray]  # (T, 2, 3) of the two spins, and weights (T,)
 
 
-def twist_grid(
-    system: System, basis: np.ndarray, grid: tuple[int, int, int], opposite: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Twists (T, 2, 3) of the two spins, as fractions for `basis @ cell`, and weights (T,).
+def symmetry_of(system: System, settings: Settings) -> Symmetry | None:
+    """Found anew at each geometry, so that none is kept by force."""
+    return Symmetry.of(system) if settings.bulk and settings.symmetry else None
 
-    The Monkhorst-Pack grid is shifted by the system's twist and folded into the first Brillouin
-    zone. k and -k have the same energy, forces and stress, so one stands for both.
+
+def twists_for(
+    system: System, basis: np.ndarray, first_cell: np.ndarray | None, settings: Settings
+) -> Twists:
+    """Those that the settings ask for, where `system` is in the reduced cell `basis @ cell`.
+
+    An automatic grid is that of the run's first cell, so that a strain does not change it.
     """
-    if system.cell is None:
+    if first_cell is None:
         return np.zeros((1, 2, 3)), np.ones(1)
-    axes = [(2 * np.arange(count) + 1 - count) / (2 * count) for count in grid]
-    fractions = (np.array(list(itertools.product(*axes))) + system.twist) @ basis.T
-    folded = [max(_fold(point), _fold(-point)) for point in fractions]
-    distinct, counts = np.unique(folded, axis=0, return_counts=True)
-    reciprocal = lattice.reciprocal(basis @ system.cell)
-    shortest = lattice.minimum_image(distinct @ reciprocal, reciprocal) @ np.linalg.inv(reciprocal)
-    up = distinct + np.round(shortest - distinct)
+    if settings.twists == "auto":
+        grid = even_grid(first_cell, settings.sampling.twist_span / system.electrons)
+        points = lattice.monkhorst_pack(grid) + system.twist @ basis.T
+    else:
+        points = (lattice.monkhorst_pack(settings.twists) + system.twist) @ basis.T
+    return distinct(points, system, symmetry_of(system, settings), settings.opposite_twist)
+
+
+def even_grid(cell: np.ndarray, least: float) -> Triple:
+    """At least so many twists, about equally spaced. Even counts avoid the shells of Gamma."""
+    length = (least * lattice.volume(cell)) ** (1 / 3)
+    a, b, c = (2 * np.ceil(length / lattice.widths(cell) / 2)).astype(int).tolist()
+    return a, b, c
+
+
+def distinct(
+    points: np.ndarray, system: System, symmetry: Symmetry | None, opposite: bool
+) -> Twists:
+    """One for each set of equivalent points (n, 3), folded into the first Brillouin zone.
+
+    k and -k have the same energy, forces and stress. A rotation of the crystal turns the last two.
+    """
+    assert system.cell is not None
+    rotations = np.eye(3)[None] if symmetry is None else np.unique(symmetry.rotations, axis=0)
+    folded = _last_image(points, np.eye(3)[None])
+    _, first, counts = np.unique(
+        _last_image(points, rotations), axis=0, return_index=True, return_counts=True
+    )
+    chosen, reciprocal = folded[first], lattice.reciprocal(system.cell)
+    shortest = lattice.minimum_image(chosen @ reciprocal, reciprocal) @ np.linalg.inv(reciprocal)
+    up = chosen + np.round(shortest - chosen)
     return np.stack([up, -up if opposite else up], axis=1), counts / counts.sum()
 
 
@@ -38,6 +70,8 @@ def in_turn(count: int, turn: int) -> list[int]:
     return [(turn * at_once + index) * stride % count for index in range(at_once)]
 
 
-def _fold(point: np.ndarray) -> tuple[float, ...]:
-    """Into (-1/2, 1/2], and rounded, so that equal twists compare equal."""
-    return tuple((point - np.ceil(np.round(point, 10) - 0.5)).round(10) + 0.0)
+def _last_image(points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """In sorted order, among +-k R. They are folded into (-1/2, 1/2] and rounded, to compare."""
+    images = points @ np.concatenate([rotations, -rotations])
+    images = (images - np.ceil(np.round(images, 10) - 0.5)).round(10) + 0.0
+    return images[np.lexsort(images.T[::-1])[:, -1], np.arange(len(points))]

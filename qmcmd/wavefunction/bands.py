@@ -14,6 +14,7 @@ from qmcmd.wavefunction import filling
 from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals, temperature
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.response import band_contribution, coordinate_count, deform
+from qmcmd.wavefunction.spectrum import spectrum
 
 BAND_PARAMETERS = "orbitals/bands"  # the only parameters on which the bands depend
 Form = tuple[BlochOrbitals, int, str]  # with the spare bands and the precision
@@ -38,14 +39,14 @@ class Bands:
         self.model, self.geometry, self._problem = model, geometry, None
         if isinstance(model.orbitals, BlochOrbitals):
             fits = parameters[model.layout.span(BAND_PARAMETERS)].reshape(-1, FIT_SIZE)
-            spectra = _spectra(model.orbitals, fits, geometry)
-            levels = [np.asarray(spectrum.levels) for spectrum in spectra]
             counts = model.orbitals.band_counts
+            spectra = [spectrum(model.orbitals, fits, geometry, s) for s in range(len(counts))]
+            levels = [each.levels for each in spectra]
             needed = max(map(filling.spare_bands, levels, counts))
             spare = max(needed, always_mixed * filling.SPARE_BANDS)
             spare = int(min(spare, len(levels[0]) - max(counts)))
             form = model.orbitals, spare, model.settings.precision
-            self._problem = form, fits, geometry, spectra
+            self._problem = form, fits, geometry, jax.device_put(spectra)
             self.state = self.state._replace(bands=_solved(*self._problem))
 
     def state_after(self, change: np.ndarray) -> State:
@@ -92,13 +93,6 @@ class Bands:
         """dE/dp (p,) through the fillings' weights, with the levels' sum as their energy."""
         assert self._problem is not None
         return np.asarray(_slope_through_fillings(*self._problem), float)
-
-
-@kernel()
-def _spectra(orbitals: BlochOrbitals, fits: Array, geometry: Geometry) -> list[filling.Spectrum]:
-    identity, spins = jnp.eye(2 * len(orbitals.miller) + 1), range(len(orbitals.band_counts))
-    matrices = [orbitals.hamiltonian(fits, geometry, spin, identity) for spin in spins]
-    return [filling.Spectrum(*jnp.linalg.eigh(matrix)) for matrix in matrices]
 
 
 def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:

@@ -30,7 +30,7 @@ from qmcmd.wavefunction.plane_wave_basis import largest_wave
 FIT_SIZE = 8
 
 
-def temperature(volume: Array) -> Array:
+def temperature(volume: Array | float) -> Array | float:
     """T of the fillings in Ha. It falls with a metal's level spacing, and stays near a fifth of it.
 
     A lower T would raise the noise of the forces as 1 / T, and a higher one the energy as T^2.
@@ -96,9 +96,11 @@ class BlochOrbitals:
 
         return basis.matrix(*map(summed, plane_waves(centred.astype(dtype), q.astype(dtype))))
 
-    def hamiltonian(self, fits: Array, geometry: Geometry, spin: int, columns: Array) -> Array:
-        """H times columns (B, n) of the cosine and sine basis, in units of the temperature."""
-        volume, dtype = cell_volume(geometry.cell), columns.real.dtype
+    def terms(
+        self, fits: Array, geometry: Geometry, spin: Array | int, dtype: np.dtype
+    ) -> tuple[Array, Array, Array]:
+        """Of H / T: the potential (B, B), then w / sqrt(T) and the kinetic part at 0, G, 0, -G."""
+        volume = cell_volume(geometry.cell)
         fits, *trends = fits.reshape(-1, 1 + len(set(self.ions)), FIT_SIZE)
         fits += sum(trends) * density.dilution(geometry.cell, sum(self.spins))
         g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
@@ -107,13 +109,18 @@ class BlochOrbitals:
         fraction = 2 * kinetic / self.largest_wave(volume) ** 2
         fit = fits[0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
-
-        scale = partial(RealBasis.scale, even=not self.twisted)
-        scattered = product(self._potential(fits, geometry, dtype), scale(fade, columns))
         unit = 1 / temperature(volume)
-        return scale(fade * unit, scattered) + scale(kinetic * unit, columns)
+        return self._potential(fits, geometry, dtype), fade * jnp.sqrt(unit), kinetic * unit
 
-    def _bloch_vector(self, geometry: Geometry, spin: int) -> Array:
+    def hamiltonian(
+        self, fits: Array, geometry: Geometry, spin: Array | int, columns: Array
+    ) -> Array:
+        """H times columns (B, n) of the cosine and sine basis, in units of the temperature."""
+        potential, fade, kinetic = self.terms(fits, geometry, spin, columns.real.dtype)
+        scale = partial(RealBasis.scale, even=not self.twisted)
+        return scale(fade, product(potential, scale(fade, columns))) + scale(kinetic, columns)
+
+    def _bloch_vector(self, geometry: Geometry, spin: Array | int) -> Array:
         return wave_vectors(np.eye(3), geometry.cell) @ geometry.twist[spin]
 
     def blocks(

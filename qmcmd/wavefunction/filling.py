@@ -12,7 +12,7 @@ Levels are in units of T throughout.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,8 @@ SPARE_BANDS = 6  # times a power of two, so that few shapes are ever compiled
 
 
 class Spectrum(NamedTuple):
-    levels: Array  # (B,), rising
-    states: Array  # (B, B), as columns
+    levels: Any  # (B,), rising
+    states: Any  # (B, B), as columns
 
 
 def spare_bands(levels: np.ndarray, count: int) -> int:

@@ -8,13 +8,14 @@ from engines import assert_agree, engine, evaluate
 from systems import FOUR_SITES, TRICLINIC, quickly
 
 from qmcmd import System
+from qmcmd.core.lattice import monkhorst_pack
 from qmcmd.engine.engine import Engine
 from qmcmd.errors import CalculationError
 from qmcmd.inputs.config import resolve
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.vmc import training
-from qmcmd.vmc.twists import twist_grid
+from qmcmd.vmc.twists import distinct
 
 SITES = FOUR_SITES[:2]
 CRYSTAL = System([1, 1], SITES, TRICLINIC)
@@ -150,7 +151,7 @@ def test_single_warm_steps_change_the_parameters_and_see_every_twist():
 
 
 def test_twist_grids_use_time_reversal():
-    twists, weights = twist_grid(CRYSTAL, np.eye(3), (3, 3, 3), opposite=True)
+    twists, weights = distinct(monkhorst_pack((3, 3, 3)), CRYSTAL, None, opposite=True)
     assert sorted(weights * 27) == pytest.approx([1] + [2] * 13)
     np.testing.assert_array_equal(twists[:, 0], -twists[:, 1])
 

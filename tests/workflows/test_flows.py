@@ -120,3 +120,24 @@ def test_label_records_a_bad_frame_and_goes_on_with_the_embedded_server(tmp_path
     np.testing.assert_allclose(
         labelled[1].arrays["REF_forces"], record["frames"][2]["forces"], atol=1e-7
     )
+
+
+@pytest.mark.flows
+def test_bulk_reaches_the_json_the_table_the_labels_and_the_report(tmp_path, prefect_api):
+    output = tmp_path / "out"
+    arguments = *write_crystal(tmp_path), "--output", output, "--bulk", "--preset", "quick"
+    table = qmcmd("label", *arguments, "--ranks", 2, env=prefect_api)
+    assert "Two-body kinetic" in table.stdout
+    assert "--bulk corrects" not in table.stderr
+    (frame,) = qmcmd_json("label", *arguments, env=prefect_api)["frames"]
+    correction, labels = frame["size_correction"], ase.io.read(output / "labels.extxyz")
+    for part in "one_body", "potential", "kinetic":
+        for name in "energy", "energy_error", "pressure", "stress", "stress_error":
+            np.testing.assert_allclose(labels.info[f"size_{part}_{name}"], correction[part][name])
+    forces = correction["one_body"]["forces"]
+    np.testing.assert_allclose(labels.arrays["size_one_body_forces"], forces, atol=1e-8)
+    assert labels.info["REF_energy"] == pytest.approx(frame["energy"])
+    assert labels.info["size_remaining_energy"] > 0
+    page = (output / "report.html").read_text()
+    assert "Structure factor" in page
+    assert "Likely to remain" in page

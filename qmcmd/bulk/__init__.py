@@ -1,0 +1,1 @@
+"""Corrections from a periodic cell to the infinite solid or liquid."""
