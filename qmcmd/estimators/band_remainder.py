@@ -13,7 +13,8 @@ s noise^2 and what the doubt about s adds, which covers what the factor leaves o
 samples s tends to 1, and the force to the exact slope of the energy.
 
 The shear is split alike, with no screening. Its five components are too few to tell a size, so it
-takes the forces' s, unless it stands well out of its own noise. The pressure is not split.
+takes the forces' s, unless it stands well out of its own noise or symmetry forbids all
+forces. The pressure is not split.
 
 Each walker's sums are taken back to the nuclei once. That spares solving for dC/dR.
 """
@@ -94,7 +95,7 @@ def quieted(sampled: np.ndarray, fillings: np.ndarray, ranks: Ranks) -> np.ndarr
     """The bands' unscreened dE/dp (S, W, p), for S values of each walker, with less noise."""
     forces = np.stack([_without_net(each[:, :-6] - fillings[:-6]) for each in sampled])
     shear = _shear(sampled[..., -6:] - fillings[-6:])
-    share = signal_share(forces.mean(0), ranks)
+    share = signal_share((forces if forces.any() else shear).mean(0), ranks)
     alone = 1 - SHEAR_BY_CHANCE / _over_noise(shear.mean(0), ranks)
     forces = fillings[:-6] + shrunk(forces, share, ranks)
     shear = shrunk(shear, Estimate(max(share.mean, alone), share.error), ranks)

@@ -48,4 +48,5 @@ class Symmetry(NamedTuple):
             strains += np.tensordot(turn.T @ tensors @ turn, UNIT_STRAINS, ((1, 2), (1, 2)))
         projector = np.pad(forces.reshape(fractions.size, -1), (0, 6))
         projector[-6:, -6:] = strains
-        return projector / len(self.rotations)
+        projector /= len(self.rotations)
+        return np.where(np.abs(projector) < 1e-9, 0, projector)  # so that zeros are exact

@@ -15,6 +15,7 @@ from qmcmd.inputs.config import resolve
 from qmcmd.optimization.gradient import local_energies
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.vmc import training
+from qmcmd.vmc.state import WaveFunction
 from qmcmd.vmc.twists import distinct
 
 SITES = FOUR_SITES[:2]
@@ -137,17 +138,16 @@ def test_a_strain_counts_as_a_move():
     assert len(using.optimize(System([1, 1], 1.04 * SITES, 1.04 * TRICLINIC))["energies"]) >= 6
 
 
-def test_single_warm_steps_change_the_parameters_and_see_every_twist():
+def test_single_warm_steps_change_the_parameters_and_see_every_twist(monkeypatch):
+    seen, bands = set(), WaveFunction.bands
+    monkeypatch.setattr(WaveFunction, "bands", lambda *a: seen.add(a[-1]) or bands(*a))
     using = engine(optimization_steps=0, optimization={"warm_steps": 1}, twists=(2, 2, 5))
     using.optimize(CRYSTAL)
-    first = using.ensemble.walkers.electrons
     for step in range(1, 4):
         before = using.ensemble.psi.parameters
         using.optimize(System([1, 1], SITES + 1e-6 * step * np.eye(2, 3), TRICLINIC))
         assert np.abs(using.ensemble.psi.parameters - before).max() > 1e-4
-    assert len(first) == 10
-    for old, new in zip(first, using.ensemble.walkers.electrons, strict=True):
-        assert np.median(np.abs(new - old)) > 0.01
+    assert seen == set(range(10))
 
 
 def test_twist_grids_use_time_reversal():

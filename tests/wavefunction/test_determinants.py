@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from qmcmd.kernels.forward_laplacian import Differentiated
-from qmcmd.wavefunction.determinants import Block, log_sum_derivatives
+from qmcmd.wavefunction.determinant_derivatives import log_sum_derivatives
+from qmcmd.wavefunction.determinants import Block
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -14,7 +15,7 @@ def test_one_determinant_may_be_exactly_zero(count):
     block = Block(slice(count), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
     where = np.eye(3, count, 1, dtype="float32")
     identity = np.eye(3 * count, dtype="float32").reshape(3, count, -1)
-    gradient, laplacian, _ = log_sum_derivatives(
+    gradient, laplacian, *_ = log_sum_derivatives(
         [block], np.float32([1, 0.5]), Differentiated(where, identity, 0 * where)
     )
     expected = {1: [0.5, 0, 0], 2: [-1, 1, -0.5, 0.5, 0, 0]}[count]
