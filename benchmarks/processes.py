@@ -40,14 +40,17 @@ def memory() -> Iterator[str]:
 
 
 def many_twists() -> Iterator[str]:
-    """Each side's squared error times its time, equilibration and set-up included."""
-    for repeats, samples in (2, 8192), (3, 4096):
+    """Against 8, with set-up and equilibration: for the same samples, then to the same error."""
+    for repeats, samples in (2, 32_768), (3, 4096):
         start = functools.partial(started, repeats, 512, samples=samples, ranks=2)
         with start(twists=(2, 2, 2)) as few, start(twists=(5, 5, 4)) as many:
             results: list[Measurement] = []
             calls = [lambda e=each, keep=results.append: keep(e.measure()) for each in (few, many)]
             first, second = in_turns(*calls, rounds=2)
+        line = (
+            f"{2 * repeats**3} atoms: 100 twists take {Estimate.of(second / first)} times as long"
+        )
         for name in "energy", "forces", "pressure":
             squares = np.reshape([np.mean(r.variances()[name]) for r in results[2:]], (-1, 2))
-            ratio = Estimate.of(second / first * squares[:, 1] / squares[:, 0])
-            yield f"{2 * repeats**3} atoms, {name}: 100 twists take {ratio} times as long as 8"
+            line += f"; {name} {Estimate.of(second / first * squares[:, 1] / squares[:, 0])}"
+        yield line

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,9 +16,11 @@ def test_one_determinant_may_be_exactly_zero(count):
     block = Block(slice(count), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
     where = np.eye(3, count, 1, dtype="float32")
     identity = np.eye(3 * count, dtype="float32").reshape(3, count, -1)
-    gradient, laplacian, *_ = log_sum_derivatives(
-        [block], np.float32([1, 0.5]), Differentiated(where, identity, 0 * where)
-    )
+
+    def derivatives(*positions):
+        return log_sum_derivatives([block], np.float32([1, 0.5]), Differentiated(*positions))
+
+    gradient, laplacian, *_ = jax.jit(derivatives)(where, identity, 0 * where)
     expected = {1: [0.5, 0, 0], 2: [-1, 1, -0.5, 0.5, 0, 0]}[count]
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
     assert laplacian == pytest.approx(-np.sum(np.square(expected)), abs=0.2)
