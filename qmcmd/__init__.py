@@ -14,15 +14,20 @@ from qmcmd.hamiltonian.system import System
 if TYPE_CHECKING:
     from qmcmd.calculator import QMCCalculator
     from qmcmd.engine.user import measure
+    from qmcmd.potential.calculator import LearnedCalculator
 
 if "jax" in sys.modules:
     import_module("qmcmd.kernels.types")  # turns on float64 before the caller makes any array
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "QMCCalculator", "System", "measure"]
+__all__ = ["InputError", "LearnedCalculator", "QMCCalculator", "System", "measure"]
 
 # Loaded on first use, so that bad input is refused before JAX is imported.
-_HOMES = {"QMCCalculator": "qmcmd.calculator", "measure": "qmcmd.engine.user"}
+_HOMES = {
+    "QMCCalculator": "qmcmd.calculator",
+    "measure": "qmcmd.engine.user",
+    "LearnedCalculator": "qmcmd.potential.calculator",
+}
 
 
 def __getattr__(name: str) -> Any:

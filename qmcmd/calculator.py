@@ -21,7 +21,7 @@ from qmcmd.errors import CalculationError, InputError
 from qmcmd.inputs.atoms import size_note, summary, to_system
 from qmcmd.inputs.config import Settings, merge, resolve
 from qmcmd.jobs.run import Run
-from qmcmd.jobs.source import QuantumMonteCarlo
+from qmcmd.jobs.source import Learned, OpenSource, QuantumMonteCarlo
 from qmcmd.parallel.mpi import MPIRanks, launched_ranks
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.storage.folder import RunFolder
@@ -145,7 +145,8 @@ class QMCCalculator(Calculator):
                 subject = _common_atoms(subject, self.world)
             system = to_system(subject, self._settings)
             if self._run is None:
-                greeting = [summary(subject, system), *size_note(system, self._settings)]
+                greeting = [summary(subject, system)]
+                greeting += [] if self._settings.potential else size_note(system, self._settings)
                 self._run = self._open("\n".join(greeting))
             self._run.optimize(subject)
             frame = self._run.measure(subject)
@@ -172,7 +173,8 @@ class QMCCalculator(Calculator):
             self._folder.open("calculator", "any", self._settings, [])
         if ranks is not None:
             ranks.rest()
-        source = functools.partial(QuantumMonteCarlo, ranks=ranks)
+        source: OpenSource = functools.partial(QuantumMonteCarlo, ranks=ranks)
+        source = Learned if self._settings.potential else source
         return Run(self._settings, self._folder, source, greeting, leads, self._quiet)
 
     def close(self) -> None:

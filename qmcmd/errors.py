@@ -1,4 +1,4 @@
-"""The two ways in which a job fails."""
+"""The ways in which a job fails."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class CalculationError(RuntimeError):
     """A calculation on valid input could not be finished."""
+
+
+class LostError(RuntimeError):
+    """The atoms went where the potential knows too little. A second try would do the same."""

@@ -9,9 +9,11 @@ from qmcmd.launch.orchestrator import prepare_environment
 
 prepare_environment()  # before Prefect is first imported
 
+from .checking import check  # noqa: E402
 from .dynamics import md  # noqa: E402
 from .labelling import label, label_folder  # noqa: E402
+from .learning import learn  # noqa: E402
 from .relaxation import relax  # noqa: E402
 from .volumes import eos  # noqa: E402
 
-__all__ = ["eos", "label", "label_folder", "md", "relax"]
+__all__ = ["check", "eos", "label", "label_folder", "learn", "md", "relax"]

@@ -1,18 +1,19 @@
-"""Molecular dynamics: optimise, measure, move."""
+"""Molecular dynamics: optimise, measure, move; or many steps at once on a learned potential."""
 
 import dataclasses
 
-import numpy as np
-from ase import Atoms, units
-
-from qmcmd.dynamics import DampedVerlet, NoisyLangevin, langevin
-from qmcmd.dynamics.integrator import Integrator
-from qmcmd.inputs.config import Settings
+from qmcmd.dynamics import NoisyLangevin
+from qmcmd.dynamics.freedom import free_coordinates
+from qmcmd.errors import LostError
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
 from qmcmd.storage.frame import Frame
+from qmcmd.trajectory.averages import summarise
+from qmcmd.trajectory.stepper import Stepper
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
+
+STEPS_PER_TASK = 20_000
 
 
 @job_flow("md")
@@ -28,55 +29,46 @@ def md(
     With `more_steps`, stop after that many new frames: a schedule then continues the trajectory.
     """
     job = prepare("md", structure, output, config, on_allocation(options))
-    atoms, last = job.atoms, job.settings.md.steps or 0
-    dynamics = _integrator(atoms, job.settings)
+    settings, stepper = job.settings.md, Stepper(job.atoms, job.settings.md, job.settings.seed)
+    count, spare = divmod(settings.steps or 0, settings.every)
     with job.start() as run:
-        for index in range(len(run.frames))[-langevin.MEMORY :]:
-            _leave(run, dynamics, index)
-        for _ in range(len(run.frames), last + 1)[:more_steps]:
-            optimize(run, atoms)
-            advance(run, dynamics, measure(run, atoms))
-        if isinstance(dynamics, NoisyLangevin):
-            job.folder.note(
-                summary={"noise_share": dynamics.noise_share, "advice": dynamics.advice}
-            )
+        if spare:
+            run.say(f"Warning: the last {spare} steps would not be stored, so they are not run.")
+        stepper.resume(run.frames)
+        new = range(len(run.frames), count + 1)[:more_steps]
+        last, stride = settings.every * (new.stop - 1), -(-STEPS_PER_TASK // settings.every)
+        try:
+            while job.settings.potential and stepper.step <= last:
+                many_steps(run, stepper, min(last, settings.every * (len(run.frames) + stride)))
+        except LostError:
+            finish(run)
+            raise
+        while stepper.step <= last:
+            optimize(run, stepper.atoms)
+            advance(run, stepper, measure(run, stepper.atoms))
+        summary = summarise(run.frames[: count + 1], settings, free_coordinates(job.atoms))
+        if isinstance(dynamics := stepper.dynamics, NoisyLangevin) and not job.settings.potential:
+            summary |= {"noise_share": dynamics.noise_share, "advice": dynamics.advice}
             run.say(f"Force noise causes {dynamics.noise_share:.1%} of the friction.")
+        job.folder.note(summary=summary)
         return finish(run)
 
 
 @step_task("move nuclei")
-def advance(run: Run, dynamics: Integrator, frame: Frame) -> None:
+def advance(run: Run, stepper: Stepper, frame: Frame) -> None:
     """End the step that led to this frame, store the frame, and begin the next step."""
-    frame.load_into(dynamics.atoms)
-    if run.frames:
-        dynamics.end_step()
-    run.store(dataclasses.replace(frame, momenta=dynamics.atoms.get_momenta()))
-    _leave(run, dynamics, len(run.frames) - 1)
+    frame.load_into(stepper.atoms)
+    stepper.arrive()
+    if stepper.step % stepper.settings.every == 0:
+        run.store(dataclasses.replace(frame, momenta=stepper.atoms.get_momenta()))
+    advised = getattr(stepper.dynamics, "advice", None)
+    stepper.leave()
+    if (advice := getattr(stepper.dynamics, "advice", None)) and not advised:
+        run.say(f"Warning: {advice}")
 
 
-def _leave(run: Run, dynamics: Integrator, index: int) -> None:
-    """Begin a step from stored data alone, so that a resumed run takes the same one."""
-    run.frames[index].load_into(dynamics.atoms)
-    if not isinstance(dynamics, NoisyLangevin):
-        dynamics.begin_step()
-        return
-    dynamics.rng, advised = np.random.default_rng([run.settings.seed, 1, index]), dynamics.advice
-    dynamics.begin_step()
-    if dynamics.advice and not advised:
-        run.say(f"Warning: {dynamics.advice}")
+@step_task("move nuclei on the potential")
+def many_steps(run: Run, stepper: Stepper, last: int) -> None:
+    from qmcmd.trajectory import long_run
 
-
-def _integrator(atoms: Atoms, settings: Settings) -> Integrator:
-    timestep, temperature = settings.md.timestep * units.fs, settings.md.temperature
-    friction = settings.md.friction
-    if friction is None:
-        friction = 0.2 if temperature is None else 0.02
-    if temperature is None:
-        return DampedVerlet(atoms, timestep, friction / units.fs)
-    random = np.random.default_rng([settings.seed, 2])
-    if not atoms.get_momenta().any():
-        normal = random.standard_normal((len(atoms), 3))
-        atoms.set_momenta(normal * np.sqrt(units.kB * temperature * atoms.get_masses())[:, None])
-    return NoisyLangevin(
-        atoms, timestep, temperature_K=temperature, friction=friction / units.fs, rng=random
-    )
+    long_run.advance(run, stepper, last)

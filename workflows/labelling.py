@@ -9,13 +9,10 @@ from qmcmd.errors import CalculationError, InputError
 from qmcmd.inputs.atoms import to_system
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
-from qmcmd.storage import hdf5
-from qmcmd.storage.folder import FolderBusyError, extxyz
+from qmcmd.storage.folder import LABELS, FolderBusyError
 from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, on_allocation, step_task
-
-LABELS = "labels.extxyz"
 
 
 @job_flow("label")
@@ -26,20 +23,23 @@ def label(
     job = prepare("label", structure, output, config, on_allocation(options))
     with job.start() as run:
         for atoms in job.structures[len(run.frames) :]:
-            state = label_frame(run, atoms, return_state=True)
-            error = state.result(raise_on_failure=False)
-            if isinstance(error, InputError | CalculationError):
-                run.store(Frame.of(atoms, failure=str(error)))
-            else:
-                state.result()
-        labelled = [(index, frame) for index, frame in enumerate(run.frames) if not frame.failure]
-        hdf5.write_text(job.folder.path / LABELS, extxyz([_labels(*each) for each in labelled]))
+            label_or_record(run, atoms)
+        job.folder.write_labels(run.frames)
         failed = [index for index, frame in enumerate(run.frames) if frame.failure]
         job.folder.note(summary={"failed": failed})
-        run.say(
-            f"{len(labelled)} frames labelled in {job.folder.path / LABELS}; {len(failed)} failed."
-        )
+        count = len(run.frames) - len(failed)
+        run.say(f"{count} frames labelled in {job.folder.path / LABELS}; {len(failed)} failed.")
         return finish(run)
+
+
+def label_or_record(run: Run, atoms: Atoms) -> None:
+    """Store the label, or why there is none."""
+    state = label_frame(run, atoms, return_state=True)
+    error = state.result(raise_on_failure=False)
+    if isinstance(error, InputError | CalculationError):
+        run.store(Frame.of(atoms, failure=str(error)))
+    else:
+        state.result()
 
 
 @step_task("label frame")
@@ -56,15 +56,6 @@ def label_frame(run: Run, atoms: Atoms) -> None:
             if last_try:
                 raise
     run.store(frame)
-
-
-def _labels(index: int, frame: Frame) -> Atoms:
-    """NequIP reads the calculator's results, and MACE the keys that start with REF_."""
-    atoms, results = frame.to_atoms(), frame.results
-    atoms.arrays["REF_forces"] = results["forces"]
-    atoms.info |= {f"REF_{name}": results[name] for name in ("energy", "stress") if name in results}
-    atoms.info["frame"] = index
-    return atoms
 
 
 @flow(name="qmcmd-label-folder", persist_result=False)

@@ -1,6 +1,7 @@
 """Relaxation of positions, and of the cell at a pressure."""
 
 import numpy as np
+from ase import Atoms
 
 from qmcmd.dynamics import NoisyRelaxation
 from qmcmd.jobs.job import prepare
@@ -19,6 +20,10 @@ def relax(
     """The last frame is the result. Its precision is `force_error`, or that of the preset."""
     job = prepare("relax", structure, output, config, on_allocation(options))
     atoms, settings = job.atoms, job.settings
+    if settings.potential:
+        with job.start() as run:
+            relax_on_potential(run, atoms)
+            return finish(run)
     relaxation = NoisyRelaxation(
         atoms, pressure=settings.relax.pressure, stress_error=settings.stress_error
     )
@@ -47,6 +52,13 @@ def relax(
         if advice:
             run.say(f"Warning: {advice}")
         return finish(run)
+
+
+@step_task("relax on the potential")
+def relax_on_potential(run: Run, atoms: Atoms) -> None:
+    from qmcmd.trajectory import descent
+
+    descent.relax(run, atoms)
 
 
 @step_task("move nuclei and cell")

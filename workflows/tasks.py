@@ -68,6 +68,6 @@ def measure(run: Run, atoms: Atoms, **errors: float) -> Frame:
 def finish(run: Run) -> str:
     """Write the report, and publish a summary."""
     assert run.folder is not None
-    run.say(f"Report: {write_report(run.folder)}")
+    run.say(f"Report: {write_report(run.folder, run.frames)}")
     create_markdown_artifact(markdown_summary(run.frames), description="qmcmd results")
     return str(run.folder.path)

@@ -6,7 +6,7 @@ import os
 import sys
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -17,6 +17,7 @@ from qmcmd.inputs.config import resolve
 from qmcmd.jobs.job import Job, prepare, read_input
 from qmcmd.jobs.source import QuantumMonteCarlo
 from qmcmd.storage.folder import RunFolder
+from qmcmd.storage.frame import Frame
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -86,6 +87,8 @@ def md(
         float | None, typer.Option(help="In 1/fs; 0.2, or 0.02 at a temperature.")
     ] = None,
     temperature: Annotated[float | None, typer.Option(help="In K.")] = None,
+    pressure: Annotated[float | None, typer.Option(help="Keep this pressure, in GPa.")] = None,
+    every: Annotated[int | None, typer.Option(help="Store every Nth frame.")] = None,
 ) -> None:
     """Damped velocity Verlet; Langevin dynamics when a temperature is given."""
     section = {
@@ -93,6 +96,8 @@ def md(
         "timestep": timestep,
         "friction": friction,
         "temperature": temperature,
+        "pressure": pressure,
+        "every": every,
     }
     _run_flow("md", structure, shared.with_options(md=section))
 
@@ -148,6 +153,61 @@ def train(
 
 
 @app.command()
+@with_shared_options
+def learn(
+    structures: Structure,
+    shared: Shared,
+    temperature: Annotated[list[float] | None, typer.Option(help="In K; one or more.")] = None,
+    minutes: Annotated[float | None, typer.Option(help="A larger number continues a run.")] = None,
+    target_error: Annotated[float | None, typer.Option(help="Of forces, in eV/Å.")] = None,
+    timestep: Annotated[float | None, typer.Option(help="In fs; by default 0.5.")] = None,
+    pressure: Annotated[float | None, typer.Option(help="Explore at this one, in GPa.")] = None,
+) -> None:
+    """Learn a potential: explore, label with QMC and fit, in turns. --potential is the start."""
+    section = {
+        "temperatures": temperature or None,
+        "minutes": minutes,
+        "target_error": target_error,
+    }
+    dynamics = {"timestep": timestep, "pressure": pressure}
+    _run_flow("learn", structures, shared.with_options(learn=section, md=dynamics))
+
+
+@app.command()
+@with_shared_options
+def fit(
+    labels: Annotated[list[Path], typer.Argument(help="Extxyz files, or the folders of runs.")],
+    shared: Shared,
+    cutoff: Annotated[float | None, typer.Option(help="In Å; by default from the density.")] = None,
+    terms: Annotated[int | None, typer.Option(help="By default 300.")] = None,
+) -> None:
+    """Fit a potential to labels that exist. --potential is the start."""
+    from qmcmd.jobs.fitting import fit_files
+
+    options = shared.with_options(fit={"cutoff": cutoff, "terms": terms}).options
+    folder = fit_files(labels, shared.output, shared.config, options)
+    import_module("qmcmd.report").write_report(folder)
+    _print_results(folder, None, shared.as_json)
+
+
+@app.command()
+@with_shared_options
+def check(
+    run_dir: RunDirectory,
+    shared: Shared,
+    frames: Annotated[int, typer.Option(help="How many to label.")] = 8,
+) -> None:
+    """Label frames of a potential's trajectory with QMC, and correct its averages."""
+    from qmcmd.trajectory import correction
+
+    folder = RunFolder(run_dir)
+    correction.plan(folder, frames, shared.config, shared.options)
+    _call_flow("check", run_dir, shared.output, shared, frames)
+    record = correction.read(folder)
+    print(json.dumps(record) if shared.as_json else "\n".join(correction.lines(record)))
+
+
+@app.command()
 def analyze(
     run_dir: RunDirectory,
     samples: Annotated[int, typer.Option(min=1)] = 32_768,
@@ -177,20 +237,33 @@ def _prepare(command: str, structure: Path, shared: Shared) -> Job:
 
 def _run_flow(command: str, structure: Path, shared: Shared) -> None:
     job = _prepare(command, structure, shared)
+    _call_flow(command, structure, job.folder.path, shared)
+    frames, section = job.folder.frames(), job.settings.md
+    if command == "md":
+        frames = frames[: (section.steps or 0) // section.every + 1]
+    _print_results(job.folder, frames, shared.as_json)
+
+
+def _call_flow(command: str, source: Path, output: Path | None, shared: Shared, *more: int) -> None:
     if "PREFECT_API_URL" not in os.environ:
         print("Starting Prefect ...", file=sys.stderr)
     # The command has its own progress lines and error messages.
     os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")
     with contextlib.redirect_stdout(sys.stderr):
         flow = getattr(import_module("qmcmd.workflows"), command)
-        config = shared.config and str(shared.config)
-        flow(str(structure), str(job.folder.path), config, shared.options)
-    frames = job.folder.frames()
-    if command == "md":
-        frames = frames[: (job.settings.md.steps or 0) + 1]
-    if shared.as_json:
-        record: dict[str, Any] = {"frames": [frame.to_json() for frame in frames]}
-        record |= job.folder.record().get("summary", {}) | {"output": str(job.folder.path)}
-        print(json.dumps(record))
-    else:
+        paths = (path and str(path) for path in (source, output, shared.config))
+        flow(*paths, shared.options, *more)
+
+
+def _print_results(folder: RunFolder, frames: list[Frame] | None, as_json: bool) -> None:
+    summary = folder.record().get("summary", {})
+    if as_json:
+        record = {} if frames is None else {"frames": [frame.to_json() for frame in frames]}
+        print(json.dumps(record | summary | {"output": str(folder.path)}))
+        return
+    if frames is not None:
         import_module("qmcmd.cli.printing").print_frames(frames)
+    for line in import_module("qmcmd.report.page").result_lines(folder, summary):
+        print(line)
+    if "held_out" in summary:
+        print(f"Use it with --potential {folder.path}")

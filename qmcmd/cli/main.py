@@ -5,8 +5,8 @@ import sys
 from typing import Any, NoReturn
 
 from qmcmd.cli.commands import app
-from qmcmd.cli.options import spread_scales
-from qmcmd.errors import CalculationError, InputError
+from qmcmd.cli.options import spread_lists
+from qmcmd.errors import CalculationError, InputError, LostError
 from qmcmd.parallel.mpi import launched_ranks
 
 RESUME = "What was saved is intact, and the same command continues from there."
@@ -31,9 +31,11 @@ def main() -> None:
     try:
         if launched_ranks() > 1:
             raise InputError("qmcmd starts its own ranks. Run it once, with --ranks N.")
-        app(spread_scales(sys.argv[1:]), prog_name="qmcmd")
+        app(spread_lists(sys.argv[1:]), prog_name="qmcmd")
     except InputError as error:
         _fail(2, f"Error: {error}")
+    except LostError as error:
+        _fail(1, f"Error: {error}")
     except (CalculationError, OSError) as error:
         _fail(1, f"Error: {error}\n{RESUME}")
     except BaseException as error:

@@ -53,6 +53,7 @@ PARAMETERS = [
     _option("stress_error", float, "GPA"),
     _option("optimization_steps", int, "N"),
     _option("wavefunction", str, "RUN_DIR|hydrogen|scratch"),
+    _option("potential", str, "RUN_DIR|FILE|hydrogen"),
     _option("format", str, "NAME"),
     _option("units", str, "angstrom|bohr"),
     inspect.Parameter("as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Json),
@@ -75,14 +76,13 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def spread_scales(arguments: list[str]) -> list[str]:
+def spread_lists(arguments: list[str]) -> list[str]:
     """`--scales 1 2` as `--scales 1 --scales 2`, since Click has no option of open length."""
+    flag = "--temperature" if arguments[:1] == ["learn"] else "--scales"
     spread: list[str] = []
     for word in arguments:
-        follows_scale = spread[-2:-1] == ["--scales"] or (
-            spread and spread[-1].startswith("--scales=")
-        )
-        spread += ["--scales", word] if follows_scale and _is_number(word) else [word]
+        follows = spread[-2:-1] == [flag] or (spread and spread[-1].startswith(f"{flag}="))
+        spread += [flag, word] if follows and _is_number(word) else [word]
     return spread
 
 

@@ -10,6 +10,8 @@ from qmcmd.report.page import COLUMNS, table_rows
 from qmcmd.storage import size_correction
 from qmcmd.storage.frame import Frame
 
+LEARNED_ROWS = 10
+
 
 def print_frame(frame: Frame) -> None:
     found = frame.estimates
@@ -32,7 +34,8 @@ def print_frame(frame: Frame) -> None:
 
 def print_frames(frames: list[Frame]) -> None:
     table = Table(*COLUMNS, box=None)
-    for row in table_rows(frames):
+    is_learned = bool(frames) and not frames[-1].failure and frames[-1].force_covariance is None
+    for row in table_rows(frames)[-LEARNED_ROWS if is_learned else 0 :]:
         table.add_row(*row)
     Console(width=100).print(table)
     if frames:

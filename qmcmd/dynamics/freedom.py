@@ -17,6 +17,10 @@ def constraint_projector(atoms: Atoms) -> np.ndarray:
     return columns.T
 
 
+def free_coordinates(atoms: Atoms) -> int:
+    return round(np.trace(constraint_projector(atoms))) if atoms.constraints else 3 * len(atoms)
+
+
 def rigid_moves(atoms: Atoms) -> np.ndarray:
     """Orthonormal columns for the translations, and for a molecule's rotations."""
     rigid = [np.tile(axis, len(atoms)) for axis in np.eye(3)]

@@ -31,8 +31,9 @@ class NoisyLangevin(Integrator):
     The forces' own noise has no such memory, and its share heats a mode by (omega dt / 2)^2. A
     warning says when that can pass 3%. Momenta lag half a step behind, and are scaled to sample T.
 
-    C is the calculator's `force_covariance`. If it has none, C is estimated by computing the forces
-    twice at the same positions, at first at every step and later at every tenth.
+    C is the calculator's `force_covariance`. The number 0 says that there is no noise. If it has
+    none, C is estimated by computing the forces twice at the same positions, at first at every step
+    and later at every tenth.
 
     Attributes:
         noise_share: the part of the friction that the noise causes, from 0 to 1.
@@ -56,7 +57,8 @@ class NoisyLangevin(Integrator):
         self.advice: str | None = None  # set once the noise is too large
         self._normal: np.ndarray | None = None
         self._reported: deque[np.ndarray] = deque(maxlen=MEMORY)
-        self._probed, self._probes = np.zeros((3 * len(atoms),) * 2), 0
+        self._probed: Any = 0.0
+        self._probes = 0
         super().__init__(atoms, timestep, friction, **options)
 
     def step(self) -> None:
@@ -68,30 +70,39 @@ class NoisyLangevin(Integrator):
     def begin_step(self) -> None:
         forces = self.atoms.get_forces()
         roots = np.repeat(np.sqrt(self.masses), 3)
-        heating = (
-            self.dt * self._covariance(forces) / np.outer(roots, roots) / (2 * self.temperature)
-        )
-        self._check(np.diag(heating), roots**2)
-        from_noise, modes = np.linalg.eigh(heating)
-        from_noise = from_noise.clip(0)
+        from_noise, modes = self._noise_modes(forces, roots)
         gamma = np.maximum(self.friction + from_noise, 1e-14 / self.dt)
         self.noise_share = float(from_noise.sum() / gamma.sum())
         decay, response = np.exp(-gamma * self.dt), -np.expm1(-gamma * self.dt) / gamma
         # The root mean square of v, over that of a thermal velocity.
         slowing = np.sqrt(response / self.dt * (1 + from_noise / gamma * (1 - decay) / (1 + decay)))
 
+        def turned(array: np.ndarray) -> np.ndarray:
+            return array if modes is None else array @ modes
+
         def to_modes(array: np.ndarray) -> np.ndarray:
-            return array.ravel() / roots @ modes
+            return turned(array.ravel() / roots)
 
         def from_modes(array: np.ndarray) -> np.ndarray:
-            return (modes @ array * roots).reshape(-1, 3)
+            return ((array if modes is None else modes @ array) * roots).reshape(-1, 3)
 
-        push = to_modes(forces) + self._random_force() @ modes
+        push = to_modes(forces) + turned(self._random_force())
         self._drift(
             from_modes(decay * slowing * to_modes(self.atoms.get_momenta()) + response * push)
         )
         thermal = from_modes(to_modes(self.atoms.get_momenta()) / slowing)
         self.atoms.set_momenta(thermal, apply_constraint=False)
+
+    def _noise_modes(self, forces: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The friction that the noise calls for, and its modes; None without noise."""
+        if np.isscalar(getattr(self.atoms.calc, "force_covariance", None)):
+            return np.zeros(len(roots)), None
+        heating = (
+            self.dt * self._covariance(forces) / np.outer(roots, roots) / (2 * self.temperature)
+        )
+        self._check(np.diag(heating), roots**2)
+        from_noise, modes = np.linalg.eigh(heating)
+        return from_noise.clip(0), modes
 
     def _random_force(self) -> np.ndarray:
         before, self._normal = self._normal, self.rng.standard_normal(3 * len(self.atoms))

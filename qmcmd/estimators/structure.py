@@ -38,7 +38,7 @@ def check_radius(radius: float, cell: np.ndarray | None) -> None:
         )
 
 
-def _profile(
+def pair_profile(
     vectors: np.ndarray, scores: np.ndarray, edges: np.ndarray, cell: np.ndarray | None
 ) -> Profile:
     """sum over pairs of delta(s - r) / (4 pi s^2), for vectors and scores (S, pairs, 3):
@@ -71,7 +71,7 @@ def pair_correlation(
     """
     count = positions.shape[1]
     i, j = np.nonzero(np.triu(np.ones((count, count)) if selected is None else selected, 1))
-    profile = _profile(
+    profile = pair_profile(
         positions[:, i] - positions[:, j], (scores[:, i] - scores[:, j]) / 2, edges, cell
     )
     return profile.scaled((1 if cell is None else lattice.volume(cell)) / len(i))
@@ -101,7 +101,7 @@ def radial_density(
     vectors = positions[:, :, None] - origins
     repeated = np.broadcast_to(scores[:, :, None], vectors.shape)
     shape = len(positions), -1, 3
-    profile = _profile(vectors.reshape(shape), repeated.reshape(shape), edges, cell)
+    profile = pair_profile(vectors.reshape(shape), repeated.reshape(shape), edges, cell)
     return profile.scaled(1 / len(origins))
 
 

@@ -19,12 +19,20 @@ BULK_NEEDS = "--bulk is for a solid or a liquid"
 HYDROGEN_RADIUS = 0.37  # Å, half the bond of H2; the tabulated one is for bonds to other elements
 
 
-def to_system(atoms: Atoms, settings: Settings) -> System:
+def bond_radii(numbers: np.ndarray) -> np.ndarray:
+    return np.where(numbers == 1, HYDROGEN_RADIUS, covalent_radii[numbers])
+
+
+def check_periodicity(atoms: Atoms) -> None:
     if atoms.pbc.any() and not atoms.pbc.all():
         raise InputError(
             f"The structure is periodic in only some directions ({atoms.pbc.tolist()}). Make it "
             "periodic in all three, with vacuum where needed, or in none."
         )
+
+
+def to_system(atoms: Atoms, settings: Settings) -> System:
+    check_periodicity(atoms)
     cell = atoms.cell.array / units.LENGTH if atoms.pbc.all() else None
     if cell is None and settings.bulk:
         raise InputError(f"{BULK_NEEDS}, and this system is a molecule: it has no periodic cell.")
@@ -103,7 +111,7 @@ def unit_warnings(atoms: Atoms, system: System) -> list[str]:
         system.rs is not None and system.rs < 2.1 / max(system.numbers) ** (1 / 3)
     ):
         return []
-    radii = np.where(atoms.numbers == 1, HYDROGEN_RADIUS, covalent_radii[atoms.numbers])
+    radii = bond_radii(atoms.numbers)
     stretch = np.min(system.distances() * units.LENGTH / (radii[:, None] + radii))
     if not 1.5 < stretch < 3.5:
         return []

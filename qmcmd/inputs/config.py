@@ -35,18 +35,22 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class DynamicsSettings(SettingsGroup):
     steps: int | None = Field(default=None, ge=0, le=10**7)
-    """Time steps; the trajectory has one frame more."""
+    """Time steps. The start is stored as a frame too."""
     timestep: float = Field(default=0.5, gt=0, le=20)
     """In fs."""
     friction: float | None = Field(default=None, ge=0)
     """In 1/fs. By default 0.2 for damped dynamics, and 0.02 at a temperature."""
     temperature: float | None = Field(default=None, gt=0, le=1e6)
     """In K. Turns on Langevin dynamics."""
+    pressure: float | None = Field(default=None, ge=-1e3, le=1e6)
+    """In GPa. The cell then changes its volume, and keeps its shape."""
+    every: int = Field(default=1, ge=1, le=10**7)
+    """Time steps from one stored frame to the next."""
 
 
 class RelaxationSettings(SettingsGroup):
     steps: int = Field(default=60, ge=0, le=10**5)
-    """Most moves before the relaxation gives up."""
+    """Most moves before the relaxation gives up. With a potential, by default 2000."""
     pressure: float | None = None
     """In GPa. Relaxes the cell too."""
 
@@ -54,6 +58,24 @@ class RelaxationSettings(SettingsGroup):
 class EquationOfStateSettings(SettingsGroup):
     scales: tuple[Annotated[float, Field(ge=0.3, le=3)], ...] = (0.99, 1.0, 1.01)
     """Factors on all lengths."""
+
+
+class LearningSettings(SettingsGroup):
+    temperatures: tuple[Annotated[float, Field(gt=0, le=1e6)], ...] = ()
+    """In K. Every structure is explored at each."""
+    minutes: float | None = Field(default=None, gt=0)
+    """The time limit, over all starts of the run."""
+    target_error: float | None = Field(default=None, gt=0)
+    """Stop once the force error on labels that were left out is below this, in eV/Å."""
+    steps: int = Field(default=1000, ge=10, le=10**6)
+    """Time steps of exploration for each label."""
+
+
+class FitSettings(SettingsGroup):
+    cutoff: float | None = Field(default=None, ge=1, le=10)
+    """In Å. By default the radius that holds 48 atoms, and at most 4.5 bonds or 6 Å."""
+    terms: int = Field(default=300, ge=1, le=4000)
+    """Of the expansion, over all elements. Those for pairs are always kept."""
 
 
 class Settings(SettingsGroup):
@@ -89,6 +111,8 @@ class Settings(SettingsGroup):
     """At the first geometry. By default the stopping rule decides."""
     wavefunction: str | None = None
     """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` if it applies."""
+    potential: str | None = None
+    """A learned potential in place of QMC: a run's folder, a file, or `hydrogen`."""
     format: str | None = None
     """ASE's name for the structure's format, or `ipi`. By default it is detected."""
     units: Literal["angstrom", "bohr"] | None = None
@@ -101,11 +125,17 @@ class Settings(SettingsGroup):
     md: DynamicsSettings = DynamicsSettings()
     relax: RelaxationSettings = RelaxationSettings()
     eos: EquationOfStateSettings = EquationOfStateSettings()
+    learn: LearningSettings = LearningSettings()
+    fit: FitSettings = FitSettings()
+
+
+def given_settings(config: str | Path | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """From a TOML file and from options, in which None means not given."""
+    return merge(read_file(Path(config)) if config is not None else {}, options or {})
 
 
 def resolve(config: str | Path | None = None, options: Mapping[str, Any] | None = None) -> Settings:
-    """Settings from a TOML file and from options, in which None means not given."""
-    given = merge(read_file(Path(config)) if config is not None else {}, options or {})
+    given = given_settings(config, options)
     preset = PRESETS.get(str(given.get("preset", "standard")), {})
     settings = validated(Settings, merge(preset, given))
     chooses = settings.bulk and "twists" not in given

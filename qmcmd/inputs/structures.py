@@ -30,7 +30,9 @@ class Structures(NamedTuple):
     notes: list[str]
 
 
-def read_structures(path: Path, format: str | None = None, units: str | None = None) -> Structures:
+def read_structures(
+    path: Path, format: str | None = None, units: str | None = None, with_results: bool = False
+) -> Structures:
     """Every frame of a file. `units` overrides the Å that most formats only imply."""
     if format not in (None, "ipi", *ioformats):
         raise InputError(
@@ -48,7 +50,7 @@ def read_structures(path: Path, format: str | None = None, units: str | None = N
     if format in STATE_THEIR_UNITS and units is not None:
         notes.append(f"{path.name} states its own units, so --units {units} was not applied.")
     for atoms in frames:
-        atoms.calc = None
+        atoms.calc = atoms.calc if with_results else None
         _restore_deuterium(atoms)
         _check_occupancy(atoms, path)
         if units == "bohr" and format not in STATE_THEIR_UNITS:

@@ -15,17 +15,22 @@ from qmcmd.engine.transfer import find_start
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.atoms import size_note, summary, to_system, unit_warnings
-from qmcmd.inputs.config import Settings, resolve
+from qmcmd.inputs.config import Settings, given_settings, merge, resolve
 from qmcmd.inputs.structures import read_structures
+from qmcmd.jobs.cheap_labels import with_cheap_labels
 from qmcmd.jobs.run import Run
-from qmcmd.jobs.source import QuantumMonteCarlo
+from qmcmd.jobs.source import Learned, QuantumMonteCarlo, load_potential
 from qmcmd.launch.remote import launcher
 from qmcmd.storage import checkpoint
 from qmcmd.storage.folder import RunFolder, identity
 
-TAKE_ALL_FRAMES = "label", "train"
+TAKE_ALL_FRAMES = "label", "train", "learn"
+RUN_ON_A_POTENTIAL = "forces", "md", "relax", "eos"
 # At their defaults, these leave a folder with the name that the first release gave it.
-NEWER = {"stress_error", "estimators.observables", "bulk", "symmetry", "sampling.twist_span"}
+NEWER = {
+    *("stress_error", "estimators.observables", "bulk", "symmetry", "sampling.twist_span"),
+    *("md.pressure", "md.every", "learn.temperatures", "learn.steps", "fit.cutoff", "fit.terms"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Job:
     settings: Settings
     folder: RunFolder
     warnings: list[str]
+    digest: str
 
     @property
     def atoms(self) -> Atoms:
@@ -42,16 +48,25 @@ class Job:
 
     def start(self) -> Run:
         """Lock the folder, say what was understood, and start the ranks."""
-        self.folder.open(self.command, _digest(self.structures), self.settings, self.structures)
-        if self.command not in TAKE_ALL_FRAMES or len(self.structures) == 1:
-            lines = [summary(self.atoms, to_system(self.atoms, self.settings))]
+        self.folder.open(self.command, self.digest, self.settings, self.structures)
+        atoms, settings = self.atoms, self.settings
+        if is_learned := _is_learned(self.command, settings):
+            formula = atoms.get_chemical_formula()
+            lines = [f"{formula}: {len(atoms)} atoms, on the potential {settings.potential}"]
+        elif self.command not in TAKE_ALL_FRAMES or len(self.structures) == 1:
+            lines = [summary(atoms, to_system(atoms, settings))]
         else:
             lines = [f"{len(self.structures)} structures"]
         with contextlib.suppress(InputError):  # `label` goes on past a bad frame
-            lines += size_note(to_system(self.atoms, self.settings), self.settings)
+            lines += [] if is_learned else size_note(to_system(atoms, settings), settings)
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append(f"Output: {self.folder.path}")
-        return Run(self.settings, self.folder, QuantumMonteCarlo, "\n".join(lines))
+        source = Learned if is_learned else QuantumMonteCarlo
+        return Run(settings, self.folder, source, "\n".join(lines))
+
+
+def _is_learned(command: str, settings: Settings) -> bool:
+    return settings.potential is not None and command in RUN_ON_A_POTENTIAL
 
 
 def read_input(
@@ -64,7 +79,7 @@ def read_input(
         frames = frames[-1:]
     systems: list[System] = []
     problems = []
-    for atoms in frames:
+    for atoms in [] if _is_learned(command, settings) else frames:
         try:
             # A training set may give each frame its own twist.
             twist = (
@@ -89,46 +104,77 @@ def prepare(
     options: Mapping[str, Any] | None = None,
 ) -> Job:
     """Raises InputError for anything that would stop the job later."""
-    settings = resolve(config, options)
+    given = given_settings(config, options)
+    settings = resolve(options=given)
+    if command == "learn":
+        frames = read_structures(Path(structure), settings.format, settings.units).frames
+        settings = resolve(options=with_cheap_labels(given, frames))
+    if command == "relax" and settings.potential:
+        settings = resolve(options=merge({"relax": {"steps": 2000}}, given))
     if command == "relax" and settings.bulk:
         # Its probing moves break any symmetry, and it takes its precision from the first noise.
         settings = settings.model_copy(update={"symmetry": False})
     frames, systems, warnings = read_input(command, Path(structure), settings)
-    _check_command(command, frames, systems, settings)
+    _check_command(command, frames, settings)
+    folder, digest = folder_for(command, Path(structure), frames, settings, output)
+    if not _is_learned(command, settings):
+        if not checkpoint.exists(folder.path):
+            find_start(systems[0], settings)
+        launcher(settings.ranks)
+    return Job(command, frames, settings, folder, warnings, digest)
+
+
+def folder_for(
+    command: str,
+    source: Path,
+    frames: list[Atoms],
+    settings: Settings,
+    output: str | Path | None,
+) -> tuple[RunFolder, str]:
+    """The folder, which holds this job or none, and the digest of the job's files."""
     digest = _digest(frames)
+    if settings.potential is not None:
+        potential = load_potential(settings)
+        for atoms in frames:
+            potential.check(atoms)
+        digest += "+" + hashlib.sha256(potential.weights.tobytes()).hexdigest()
     if output is None:
         # Named after the job, so that the same command resumes and another one does not collide.
         usual = identity(resolve(options={"preset": settings.preset}))
         named = {n: v for n, v in identity(settings).items() if n not in NEWER or v != usual[n]}
         mark = hashlib.sha256(json.dumps([digest, named]).encode()).hexdigest()[:6]
-        output = Path("runs") / f"{Path(structure).stem}-{command}-{mark}"
+        output = Path("runs") / f"{source.stem}-{command}-{mark}"
     folder = RunFolder(Path(output))
     folder.check(command, digest, settings)
-    if not checkpoint.exists(folder.path):
-        find_start(systems[0], settings)
-    launcher(settings.ranks)
-    return Job(command, frames, settings, folder, warnings)
+    return folder, digest
 
 
-def _check_command(
-    command: str, frames: list[Atoms], systems: list[System], settings: Settings
-) -> None:
-    if command == "md":
-        if settings.md.steps is None:
-            raise InputError("Give the number of time steps, with --steps or as `md.steps`.")
-        if not (frames[0].get_masses() > 0).all() or not np.isfinite(frames[0].get_momenta()).all():
+def _check_command(command: str, frames: list[Atoms], settings: Settings) -> None:
+    if settings.potential is not None and command in ("label", "train"):
+        raise InputError(f"`{command}` computes with QMC, so it takes no --potential.")
+    if command == "md" and settings.md.steps is None:
+        raise InputError("Give the number of time steps, with --steps or as `md.steps`.")
+    if command == "learn" and not settings.learn.temperatures:
+        raise InputError("Give the temperatures, with --temperature or as `learn.temperatures`.")
+    if command == "learn" and not (settings.learn.minutes or settings.learn.target_error):
+        raise InputError("Say when to stop, with --minutes or --target-error.")
+    moves = command in ("md", "learn")
+    for atoms in frames if moves else ():
+        if not (atoms.get_masses() > 0).all() or not np.isfinite(atoms.get_momenta()).all():
             raise InputError("Masses must be positive, and momenta finite.")
-    needs_cell = command in ("eos", "train") or (
-        command == "relax" and settings.relax.pressure is not None
+    needs_cell = (
+        command in ("eos", "train")
+        or (command == "relax" and settings.relax.pressure is not None)
+        or (moves and settings.md.pressure is not None)
     )
-    if needs_cell and any(system.cell is None for system in systems):
+    if needs_cell and not all(atoms.pbc.any() for atoms in frames):
         raise InputError(f"This `{command}` job needs a periodic cell, and the structure has none.")
     if command == "eos":
         if len(set(settings.eos.scales)) < 2:
             raise InputError("An equation of state needs at least two different --scales.")
-        for scale in settings.eos.scales:
+        for scale in () if settings.potential else settings.eos.scales:
             to_system(scaled(frames[0], scale), settings)
-    if command == "train" and len({frozenset(system.numbers) for system in systems}) > 1:
+    if command == "train" and len({frozenset(atoms.numbers) for atoms in frames}) > 1:
         raise InputError("One model serves one set of elements, and these structures have several.")
 
 
@@ -145,6 +191,7 @@ def _digest(structures: list[Atoms]) -> str:
         arrays = (
             atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_masses(),
             atoms.get_momenta(), atoms.get_initial_charges(), atoms.get_initial_magnetic_moments(),
+            *(atoms.calc.results.values() if atoms.calc else ()),
         )  # fmt: skip
         for array in arrays:
             digest.update((np.round(np.asarray(array, "<f8"), 6) + 0.0).tobytes())

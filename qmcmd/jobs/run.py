@@ -78,6 +78,12 @@ class Run:
         for warning in frame.warnings:
             self.say(f"Warning: {warning}")
 
+    def store_block(self, frames: list[Frame]) -> None:
+        """Frames of a potential, which come too fast to be written or announced one by one."""
+        if frames and self.folder is not None:
+            self.folder.append(len(self.frames), *frames)
+        self.frames += frames
+
     def say(self, text: str) -> None:
         self.report(Event(text))
 

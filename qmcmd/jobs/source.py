@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ase import Atoms
 
@@ -14,6 +14,10 @@ from qmcmd.launch.remote import RemoteEngine
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.storage import checkpoint
 from qmcmd.storage.frame import Frame
+from qmcmd.storage.potentials import locate
+
+if TYPE_CHECKING:
+    from qmcmd.potential.model import Potential
 
 
 class ForceSource(Protocol):
@@ -24,7 +28,7 @@ class ForceSource(Protocol):
         """Whatever a new geometry needs before its forces."""
 
     def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
-        """At the geometry just prepared: at least the energy, forces and their covariance."""
+        """At the geometry just prepared: energy and forces, with any noise's covariance."""
 
     def save(self, frames: int) -> None:
         """Keep what `resume` needs after so many frames."""
@@ -66,3 +70,33 @@ class QuantumMonteCarlo:
 
     def close(self) -> None:
         self.engine.close()
+
+
+def load_potential(settings: Settings) -> "Potential":
+    assert settings.potential is not None
+    path = locate(settings.potential)  # before JAX is imported
+    from qmcmd.potential.model import Potential
+
+    return Potential.read(path)
+
+
+class Learned:
+    """A potential has no state, so every stored frame is one to go on from."""
+
+    def __init__(self, settings: Settings, folder: Path | None, report: Report) -> None:
+        self.potential = load_potential(settings)
+
+    def resume(self, stored: int) -> tuple[int, list[str]]:
+        return stored, ["potential"]
+
+    def prepare(self, atoms: Atoms, settings: Settings) -> None:
+        self.potential.check(atoms)
+
+    def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
+        return self.potential.assess(atoms).frame
+
+    def save(self, frames: int) -> None:
+        pass
+
+    def close(self) -> None:
+        pass

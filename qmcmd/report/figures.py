@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ase import units
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qmcmd.storage.frame import Frame
+from qmcmd.trajectory.averages import temperature
 
+MOST_POINTS, MOST_PATH_POINTS = 400, 20_000
 MARKS: dict[str, Any] = {"fmt": "o-", "markersize": 3.5, "capsize": 2, "linewidth": 1}
 
 
@@ -23,23 +24,20 @@ def canvas(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def temperature(frame: Frame, freedom: int) -> float:
-    """In K, for so many coordinates that can move."""
-    return float(np.sum(frame.momenta**2 / frame.masses[:, None]) / max(freedom, 1) / units.kB)
-
-
 def run_figures(
     frames: list[Frame], record: dict[str, Any], freedom: int
 ) -> Iterator[tuple[str, Figure]]:
     """Titles and figures for the frames that did not fail."""
     indices = np.array([index for index, frame in enumerate(frames) if not frame.failure])
+    indices = indices[:: -1 - len(indices) // MOST_POINTS][::-1]
     frames = [frames[index] for index in indices]
     if not frames:
         return
     command, summary = record["command"], record.get("summary", {})
     x, xlabel = indices, "frame"
     if command == "md":
-        x, xlabel = indices * record["settings"]["md"]["timestep"], "time (fs)"
+        section = record["settings"]["md"]
+        x, xlabel = indices * section["timestep"] * section.get("every", 1), "time (fs)"
     elif command == "eos":
         x, xlabel = np.abs(np.linalg.det([frame.cell for frame in frames])), "volume (Å³)"  # type: ignore[arg-type]
 
@@ -54,7 +52,8 @@ def run_figures(
 
     figure, axes = series("rms component (eV/Å)", [frame.rms_force for frame in frames], "force")
     noise = [np.sqrt(np.mean(frame.errors["forces"] ** 2)) for frame in frames]
-    axes.plot(x, noise, "s--", color="gray", markersize=3, label="noise alone")
+    label = "uncertainty" if frames[0].force_covariance is None else "noise alone"
+    axes.plot(x, noise, "s--", color="gray", markersize=3, label=label)
     axes.set_ylim(bottom=0)
     axes.legend()
     yield "Forces", figure
@@ -96,6 +95,7 @@ def _structure_factor(curves: dict[str, np.ndarray]) -> Figure:
 
 def _paths(frames: list[Frame]) -> Figure:
     positions = np.array([frame.positions for frame in frames])
+    positions = positions[:, : MOST_PATH_POINTS // len(frames)]
     first, second = sorted(np.argsort(-np.ptp(positions, axis=(0, 1)), kind="stable")[:2])
     figure, axes = canvas(f"{'xyz'[first]} (Å)", f"{'xyz'[second]} (Å)")
     axes.plot(positions[..., first], positions[..., second], color="C0", linewidth=1)

@@ -12,21 +12,32 @@ import tomli_w
 from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
-from qmcmd.dynamics.freedom import constraint_projector
-from qmcmd.report.figures import run_figures, temperature
+from qmcmd.dynamics.freedom import free_coordinates
+from qmcmd.report import learning
+from qmcmd.report.figures import run_figures
 from qmcmd.statistics.correlation import reblock
 from qmcmd.storage import hdf5, size_correction
 from qmcmd.storage.folder import STRUCTURE, RunFolder
 from qmcmd.storage.frame import Frame
+from qmcmd.storage.potentials import POTENTIAL
+from qmcmd.trajectory import averages, correction
 
 COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"
 OPTIONAL = "pressure", "variance"
 MOST_ROWS = 200
 
 
-def write_report(folder: RunFolder) -> Path:
-    record, frames = folder.record(), folder.frames()
-    freedom = _free_coordinates(folder) if record["command"] == "md" else 0
+def write_report(folder: RunFolder, frames: list[Frame] | None = None) -> Path:
+    record, frames = folder.record(), frames or folder.frames()
+    freedom, summary = 0, record.get("summary", {})
+    if record["command"] == "md":
+        freedom = _free_coordinates(folder)
+        if (summary.get("averages") or {}).get("last_frame") != len(frames) - 1:
+            summary = averages.summarise(frames, folder.settings().md, freedom)
+    figures = [*learning.liquid_figures(summary), *run_figures(frames, record, freedom)]
+    if (folder.path / POTENTIAL).exists() and "held_out" in summary:
+        validation = hdf5.read(folder.path / POTENTIAL, "potential")["validation"]
+        figures[:0] = learning.fit_figures(validation)
     last = next((each.size_correction for each in reversed(frames) if not each.failure), None)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qmcmd.report", "."), autoescape=True
@@ -37,9 +48,9 @@ def write_report(folder: RunFolder) -> Path:
         frames=len(frames),
         formula=Symbols(frames[0].numbers).get_chemical_formula() if frames else "",
         diagnostics=diagnostics(frames, record, freedom),
-        figures=[
-            (title, _data_address(figure)) for title, figure in run_figures(frames, record, freedom)
-        ],
+        results=result_lines(folder, summary),
+        is_learned="potential" in record["settings"] and record["command"] != "learn",
+        figures=[(title, _data_address(figure)) for title, figure in figures],
         columns=COLUMNS,
         rows=table_rows(frames),
         size_columns=size_correction.COLUMNS,
@@ -48,6 +59,11 @@ def write_report(folder: RunFolder) -> Path:
     )
     hdf5.write_text(folder.path / "report.html", page)
     return folder.path / "report.html"
+
+
+def result_lines(folder: RunFolder, summary: dict[str, Any]) -> list[str]:
+    lines = averages.lines(summary.get("averages")) + correction.lines(correction.read(folder))
+    return lines + learning.fit_lines(summary)
 
 
 def markdown_summary(frames: list[Frame]) -> str:
@@ -60,7 +76,7 @@ def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> li
     """What a reader should know before using the numbers, in plain words."""
     notes, summary = [], record.get("summary", {})
     if not frames:
-        return ["No frame has been finished yet."]
+        return [] if record["command"] == "fit" else ["No frame has been finished yet."]
     for index, frame in enumerate(frames):
         notes += [f"Frame {index} failed: {frame.failure}"] if frame.failure else []
         notes += [f"Frame {index}: {warning}" for warning in frame.warnings]
@@ -72,7 +88,7 @@ def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> li
                 "The last forces are mostly noise: they are zero as far as this run can tell."
             )
     if "converged" in summary:
-        largest = np.max(summary["positions_error"])
+        largest = np.max(summary["positions_error"] or 0)
         notes.append(
             f"The relaxation converged, with positions known to {largest:.2g} Å."
             if summary["converged"]
@@ -83,7 +99,9 @@ def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> li
             f"The noise of the forces causes {summary['noise_share']:.1%} of the friction."
         )
         if len(frames) >= 16:
-            later = np.array([temperature(frame, freedom) for frame in frames[len(frames) // 2 :]])
+            later = np.array(
+                [averages.temperature(frame, freedom) for frame in frames[len(frames) // 2 :]]
+            )
             notes.append(f"The second half of the run has a temperature of {reblock(later)} K.")
     return [*notes, summary["advice"]] if summary.get("advice") else notes
 
@@ -104,7 +122,7 @@ def _free_coordinates(folder: RunFolder) -> int:
         folder.path / STRUCTURE, format="traj", parallel=False, do_not_split_by_at_sign=True
     )
     assert isinstance(atoms, ase.Atoms)
-    return round(np.trace(constraint_projector(atoms)))
+    return free_coordinates(atoms)
 
 
 def _data_address(figure: Figure) -> str:

@@ -17,16 +17,21 @@ from ase import Atoms
 
 from qmcmd.errors import InputError
 from qmcmd.inputs.config import Settings, validated
-from qmcmd.storage import checkpoint, hdf5
+from qmcmd.storage import blocks, checkpoint, hdf5
 from qmcmd.storage.frame import Frame
 from qmcmd.storage.growing import GrowingFile
+from qmcmd.storage.potentials import POTENTIAL
 
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
+LABELS = "labels.extxyz"
 RECORD_VERSION = 1
 PACKAGES = "qmcmd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "ase", "mpi4py", "prefect"
-# These may change when a run is continued. The structure is compared after it has been read.
-FREE_ON_RESUME = {"ranks", "format", "units", "md.steps", "relax.steps"}
+# These may change when a run is continued. Structure and potential are compared by content.
+FREE_ON_RESUME = {
+    *("ranks", "format", "units", "potential"),
+    *("md.steps", "relax.steps", "learn.minutes", "learn.target_error"),
+}
 
 
 class FolderBusyError(InputError):
@@ -81,7 +86,8 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"The output {self.path} is a file, not a folder.")
         if not self.holds_run:
-            ours = RESULTS, TRAJECTORY, checkpoint.NEWEST, CONFIG
+            ours: tuple[str, ...] = RESULTS, TRAJECTORY, checkpoint.NEWEST, CONFIG
+            ours += {"fit": (POTENTIAL,), "learn": (POTENTIAL, LABELS)}.get(command, ())
             if taken := [name for name in ours if (self.path / name).exists()]:
                 raise InputError(
                     f"{self.path} already holds {taken[0]}, which this run would overwrite. Choose "
@@ -91,7 +97,8 @@ class RunFolder:
         record, old, new = self.record(), identity(self.settings()), identity(settings)
         differences = [f"{n} was {old[n]}, not {new[n]}" for n in new if old[n] != new[n]]
         if record["structure"] != digest:
-            differences.insert(0, "the structure differs")
+            same_atoms = record["structure"].partition("+")[0] == digest.partition("+")[0]
+            differences.insert(0, f"the {'potential' if same_atoms else 'structure'} differs")
         if record["command"] != command:
             differences = [f"it is a `{record['command']}` run"]
         if differences:
@@ -161,16 +168,15 @@ class RunFolder:
     def frames(self) -> list[Frame]:
         if not (self.path / RESULTS).exists():
             return []
-        tree = hdf5.read(self.path / RESULTS, "results")
-        return [Frame.from_tree(tree[name]) for name in sorted(tree)]
+        return blocks.frames_of(hdf5.read(self.path / RESULTS, "results"))
 
-    def append(self, index: int, frame: Frame) -> None:
+    def append(self, index: int, *frames: Frame) -> None:
         with self._results.changing() as file:
-            hdf5.add(file, "results", {f"frame_{index:08d}": frame.to_tree()})
-        if frame.failure is None:
+            hdf5.add(file, "results", blocks.entries(index, frames))
+        if sound := [frame.to_atoms() for frame in frames if frame.failure is None]:
             with self._trajectory.changing() as file:
                 file.seek(0, os.SEEK_END)
-                file.write(extxyz([frame.to_atoms()]).encode())
+                file.write(extxyz(sound).encode())
 
     def rewrite_trajectory(self, frames: list[Frame]) -> None:
         """The results file is the record; the trajectory is derived from it."""
@@ -178,6 +184,10 @@ class RunFolder:
             self._trajectory.drop_twin()
             sound = [frame.to_atoms() for frame in frames if frame.failure is None]
             hdf5.write_text(self.path / TRAJECTORY, extxyz(sound))
+
+    def write_labels(self, frames: list[Frame]) -> None:
+        labels = [frame.to_label(index) for index, frame in enumerate(frames) if not frame.failure]
+        hdf5.write_text(self.path / LABELS, extxyz(labels))
 
     def _write_record(self, record: dict[str, Any]) -> None:
         hdf5.write_text(self.path / RECORD, json.dumps(record, indent=1))

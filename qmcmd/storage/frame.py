@@ -26,7 +26,8 @@ class FrameCalculator(SinglePointCalculator):
 
     def __init__(self, atoms: Atoms, frame: "Frame") -> None:
         super().__init__(atoms, **frame.results)
-        self.errors, self.force_covariance = frame.errors, frame.force_covariance
+        covariance = frame.force_covariance
+        self.errors, self.force_covariance = frame.errors, 0.0 if covariance is None else covariance
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Frame:
     momenta: np.ndarray
     cell: np.ndarray | None = None
     estimates: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # keys of FACTORS
-    force_covariance: np.ndarray | None = None
+    force_covariance: np.ndarray | None = None  # of the noise; a potential has none
     samples: int = 0
     optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
     observables: Tree | None = None  # further means and errors, by name, in atomic units
@@ -84,12 +85,14 @@ class Frame:
         forces = self.estimates["forces"].mean.ravel()
         size = np.sqrt(np.mean(forces**2))
         slope = forces / (forces.size * size + 1e-300)
+        if self.force_covariance is None:
+            return Estimate(size, np.linalg.norm(slope * self.estimates["forces"].error.ravel()))
         return Estimate(size, np.sqrt(slope @ self.force_covariance @ slope))
 
     @property
     def results(self) -> dict[str, Any]:
         results = self._part("mean")
-        return results | {"free_energy": results["energy"]}
+        return results | ({"free_energy": results["energy"]} if "energy" in results else {})
 
     @property
     def errors(self) -> dict[str, Any]:
@@ -120,6 +123,14 @@ class Frame:
         for key, value in size_correction.flattened(self.size_correction or {}):
             (atoms.arrays if "forces" in key else atoms.info)[key] = value
         atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
+        return atoms
+
+    def to_label(self, index: int) -> Atoms:
+        """NequIP reads the calculator's results, and MACE the keys that start with REF_."""
+        atoms, results = self.to_atoms(), self.results
+        atoms.arrays["REF_forces"] = results["forces"]
+        atoms.info |= {f"REF_{n}": results[n] for n in ("energy", "stress") if n in results}
+        atoms.info["frame"] = index
         return atoms
 
     def to_json(self) -> dict[str, Any]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSIONS = {"checkpoint": 2, "results": 1, "model": 2}
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 2, "model": 2, "potential": 1}
+FIRST_WRITTEN = FORMAT_VERSIONS | {"results": 1}  # which holds until a block is added
 Tree = dict[str, Any]
 
 
@@ -45,7 +46,7 @@ def add(target: io.IOBase, kind: str, tree: Mapping[str, Any]) -> None:
     The `target` must be in memory, because the HDF5 library does not recover from a full disk.
     """
     is_new = not target.seek(0, os.SEEK_END)
-    header = {"format": f"qmcmd {kind}", "format_version": FORMAT_VERSIONS[kind]} if is_new else {}
+    header = {"format": f"qmcmd {kind}", "format_version": FIRST_WRITTEN[kind]} if is_new else {}
     # From version 1.10 on, the metadata has checksums too.
     with h5py.File(target, "w" if is_new else "r+", libver=("v110", "v110")) as file:
         _write_group(file, {**header, **tree})

@@ -19,7 +19,8 @@ from qmcmd.wavefunction.bloch_orbitals import FIT_SIZE, BlochOrbitals
 from qmcmd.wavefunction.build import covering
 from qmcmd.wavefunction.response import coordinate_count
 
-DENSE_SPAN = 20_000  # twists x electrons of the bands' grid
+# Twists x electrons of the bands' grid: at most, and over those of an automatic grid.
+DENSE_SPAN, DENSER = 20_000, 11
 # The shares of each correction that the theory behind it may miss; see docs/bulk.md.
 ONE_BODY_DOUBT, TWO_BODY_DOUBT = 0.2, 0.1
 Parts = dict[str, Estimate]
@@ -32,7 +33,8 @@ def from_bands(ensemble: Ensemble, context: Context) -> tuple[OneBody, Plasmon]:
     assert system.cell is not None
     assert first_cell is not None
     symmetry = twists.symmetry_of(system, settings)
-    points = monkhorst_pack(twists.even_grid(first_cell, DENSE_SPAN / system.electrons))
+    span = DENSER * settings.sampling.twist_span if settings.twists == "auto" else DENSE_SPAN
+    points = monkhorst_pack(twists.even_grid(first_cell, min(span, DENSE_SPAN) / system.electrons))
     dense = twists.distinct(points, system, symmetry, settings.opposite_twist)
     orbitals = covering(psi.model, system, np.concatenate([problem.twists, dense[0]])).orbitals
     assert isinstance(orbitals, BlochOrbitals)

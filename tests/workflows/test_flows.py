@@ -141,3 +141,27 @@ def test_bulk_reaches_the_json_the_table_the_labels_and_the_report(tmp_path, pre
     page = (output / "report.html").read_text()
     assert "Structure factor" in page
     assert "Likely to remain" in page
+
+
+@pytest.mark.flows
+def test_bulk_in_dynamics_at_a_pressure_and_in_a_relaxation(tmp_path, prefect_api):
+    arguments = *write_crystal(tmp_path), "--bulk", "--preset", "quick", "--pressure", 500
+    moved = qmcmd_json(
+        "md",
+        *arguments,
+        "--steps",
+        4,
+        "--every",
+        2,
+        "--temperature",
+        900,
+        cwd=tmp_path,
+        env=prefect_api,
+    )
+    relaxed = qmcmd_json("relax", *arguments, "--steps", 2, cwd=tmp_path, env=prefect_api)
+    for frames in moved["frames"], relaxed["frames"]:
+        assert len(frames) == 3
+        assert frames[0]["pressure"] < 400
+        assert abs(np.linalg.det(frames[-1]["cell"])) < abs(np.linalg.det(frames[0]["cell"]))
+        assert all(frame["size_correction"]["potential"]["energy"] > 0 for frame in frames)
+    assert moved["averages"]["volume_error"] > 0

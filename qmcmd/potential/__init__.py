@@ -1,0 +1,1 @@
+"""A learned potential: a Bayesian linear cluster expansion. Everything is in eV and Å."""

@@ -1,0 +1,76 @@
+"""Labelled frames from files: qmcmd's own, and other codes' extxyz."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from qmcmd.core.estimate import Estimate
+from qmcmd.errors import InputError
+from qmcmd.inputs.structures import read_structures
+from qmcmd.potential.neighbours import check_geometry
+from qmcmd.storage.folder import LABELS
+from qmcmd.storage.frame import Frame
+
+# In any case of letters. A reference value wins over a plain one, which may be a model's.
+PREFIXES = "ref_", "dft_", ""
+NAMES = {
+    "energy": ("free_energy", "energy", "totenergy"),
+    "forces": ("forces", "force"),
+    "stress": ("stress",),
+    "virial": ("virial", "virials"),
+}
+
+
+def read_labels(path: Path) -> list[Frame]:
+    """From a file, or the folder of a run. A label without errors counts as exact."""
+    path = path / LABELS if path.is_dir() else path
+    labels = []
+    for index, atoms in enumerate(read_structures(path, with_results=True).frames):
+        try:
+            check_geometry(atoms)
+            labels.append(Frame.of(atoms, estimates=_estimates(atoms)))
+        except InputError as error:
+            raise InputError(f"{path}, frame {index}: {error}") from None
+    return labels
+
+
+def _estimates(atoms: Atoms) -> dict[str, Estimate]:
+    given = atoms.info | atoms.arrays | (atoms.calc.results if atoms.calc else {})
+    given = {key.lower(): value for key, value in given.items()}
+    shapes = {"energy": (), "forces": (len(atoms), 3), "stress": (6,), "virial": (6,)}
+    found = {}
+    for name, shape in shapes.items():
+        keys = [prefix + each for prefix in PREFIXES for each in NAMES[name]]
+        if key := next((key for key in keys if key in given), None):
+            errors = _numbers(given, f"{name}_error", shape) if f"{name}_error" in given else 0.0
+            found[name] = Estimate(_numbers(given, key, shape), np.abs(errors) + np.zeros(shape))
+    stress, virial = found.pop("stress", None), found.pop("virial", None)
+    if not found:
+        raise InputError("It has no energy and no forces, under those names or with REF_ in front.")
+    if atoms.pbc.any() and (
+        stress := stress or (virial and virial.scaled(-1 / atoms.get_volume()))
+    ):
+        found["stress"] = stress
+        if "pressure" in given and "pressure_error" in given:
+            keys = ["pressure", "pressure_error"]
+            found["pressure"] = Estimate(*(_numbers(given, key, ()) for key in keys))
+    return found
+
+
+def _numbers(given: dict[str, Any], key: str, shape: tuple[int, ...]) -> Any:
+    try:
+        values = np.asarray(given[key], float)
+    except ValueError:
+        raise InputError(f"Its `{key}` is {given[key]!r}, not a number.") from None
+    if shape == (6,) and values.size == 9:
+        values = full_3x3_to_voigt_6_stress(values.reshape(3, 3))
+    if key.endswith("_error") and values.shape in ((), shape[:1]) != shape:
+        values = np.broadcast_to(values.T, shape[::-1]).T  # one for the frame, or for each atom
+    if values.shape != shape:
+        raise InputError(f"Its `{key}` has the shape {values.shape}, not {shape}.")
+    if not np.isfinite(values).all():
+        raise InputError(f"Its `{key}` is not finite.")
+    return values[()]

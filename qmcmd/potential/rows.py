@@ -1,0 +1,78 @@
+"""A labelled frame as rows of the regression."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.units import GPa
+
+from qmcmd.core.lattice import ISOTROPIC
+from qmcmd.potential.basis import Basis
+from qmcmd.potential.evaluation import design
+from qmcmd.potential.model import density
+from qmcmd.storage.frame import Frame
+
+ENERGY, FORCES, PRESSURE, SHEAR = range(4)  # in the order of `Misfit`
+# From a Voigt stress to the pressure and five shears that are alike in a liquid.
+PRESSURE_AND_SHEARS = np.vstack(
+    [
+        -ISOTROPIC / 3,
+        [0.5, -0.5, 0, 0, 0, 0],
+        np.array([1, 1, -2, 0, 0, 0]) / 12**0.5,
+        np.eye(6)[3:],
+    ]
+)
+
+
+class Rows(NamedTuple):
+    """Energy and stress x volume are over the root of the atoms, so one misfit serves all sizes."""
+
+    matrix: np.ndarray  # (n, size)
+    values: np.ndarray  # (n,) what is left for the weights to fit
+    whole: np.ndarray  # (n,) the label
+    noise: np.ndarray  # (n,) its variance
+    kinds: np.ndarray  # (n,)
+    units: np.ndarray  # (4,) take each kind to eV per atom, eV / Å, and GPa
+    density: float
+    roughness: float = 1.0  # see `Ground`
+    slack: np.ndarray | float = 0.0  # more variance, for rows that are far off
+
+    @classmethod
+    def of(cls, basis: Basis, label: Frame) -> "Rows":
+        atoms, found = label.to_atoms(), label.estimates
+        matrix, core = design(basis, atoms)
+        columns, size = np.column_stack([matrix, core]), np.sqrt(len(atoms))
+        scale = atoms.get_volume() / size if "stress" in found else 1.0
+        parts: list[tuple[Any, ...]] = []
+        if "energy" in found:
+            parts.append((columns[:1] / size, *found["energy"].scaled(1 / size), ENERGY))
+        if "forces" in found:
+            parts.append((columns[1:-6], *found["forces"], FORCES))
+        if "stress" in found:
+            rows = PRESSURE_AND_SHEARS @ columns[-6:] / size
+            values = scale * PRESSURE_AND_SHEARS @ found["stress"].mean
+            parts.append((rows, values, scale * _stress_errors(label), [PRESSURE, *[SHEAR] * 5]))
+        columns = np.vstack([part[0] for part in parts])
+        whole, errors, kinds = (
+            np.concatenate([np.resize(part[k], len(part[0])) for part in parts]) for k in (1, 2, 3)
+        )
+        units = np.array([1 / size, 1, 1 / scale / GPa, 1 / scale / GPa])
+        matrix, core = np.ascontiguousarray(columns[:, :-1]), columns[:, -1]
+        return cls(matrix, whole - core, whole, errors**2, kinds, units, density(atoms))
+
+    def widths(self, misfit: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.noise + self.slack + (self.roughness * misfit[..., self.kinds]) ** 2)
+
+    def rms_force(self, values: np.ndarray) -> float:
+        """Of `whole` or `values`, without the noise."""
+        squares = (values**2 - self.noise)[self.kinds == FORCES]
+        return float(np.sqrt(max(squares.sum(), 0) / max(len(squares), 1)))
+
+
+def _stress_errors(label: Frame) -> np.ndarray:
+    """The diagonal's errors are correlated, which the pressure's own error tells."""
+    errors = label.estimates["stress"].error
+    diagonal = np.mean(errors[:3] ** 2)
+    stated = label.estimates.get("pressure")
+    pressure = diagonal / 3 if stated is None else (stated.error * GPa) ** 2
+    shear = 0.75 * max(diagonal - pressure, diagonal / 10)
+    return np.r_[np.sqrt([pressure, shear, shear]), errors[3:]]

@@ -1,0 +1,1 @@
+"""Moving the atoms of a run, and what their trajectory tells."""

@@ -1,0 +1,180 @@
+"""The whole loop, through the command line: on a known liquid with noise, and once on real QMC."""
+
+import json
+import os
+import subprocess
+import sys
+
+import ase.io
+import numpy as np
+import pytest
+import toy
+from ase import units
+from ase.geometry.rdf import get_rdf
+from ase.md import Langevin
+from services import qmcmd, qmcmd_json, start, wait_for
+
+from qmcmd import LearnedCalculator
+from qmcmd.statistics.correlation import reblock
+from qmcmd.storage.folder import RunFolder
+
+pytestmark = pytest.mark.flows
+KELVIN = 4000
+LEARN = "learn", "start.xyz", "--temperature", KELVIN, 6000, "--config", "short.toml"
+
+
+class Bench:
+    def __init__(self, folder, api):
+        self.folder, self.options = folder, {"cwd": folder, "env": os.environ | api}
+        ase.io.write(folder / "start.xyz", toy.crystal())
+        (folder / "short.toml").write_text("[learn]\nsteps = 200\n")
+
+    def with_toy(self, *arguments):
+        words = sys.executable, toy.__file__, *map(str, arguments), "--json"
+        return subprocess.Popen(words, stdout=subprocess.PIPE, **self.options)
+
+    def toy_json(self, *arguments):
+        return json.loads(self.with_toy(*arguments).communicate()[0])
+
+    def run(self, command, *arguments, structure="start.xyz"):
+        return qmcmd_json(command, structure, "--potential", "learned", *arguments, **self.options)
+
+
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory, prefect_api):
+    bench = Bench(tmp_path_factory.mktemp("loop"), prefect_api)
+    bench.learned = bench.toy_json(*LEARN, "--target-error", 0.1, "--output", "learned")
+    arguments = "--temperature", KELVIN, "--steps", 20_000, "--every", 20, "--output", "liquid"
+    bench.liquid = bench.run("md", *arguments)
+    return bench
+
+
+def test_learning_stops_at_the_wanted_error_which_is_true(bench):
+    assert bench.learned["stopped_by"] == "target_error"
+    assert (
+        len(ase.io.read(bench.folder / "learned" / "labels.extxyz", ":")) == bench.learned["labels"]
+    )
+    frames = RunFolder(bench.folder / "liquid").frames()[100::10]
+    misses = [frame.results["forces"] - toy.exact(frame.to_atoms())["forces"] for frame in frames]
+    true, stated = (
+        np.sqrt(np.mean(np.square(x))) for x in (misses, [f.errors["forces"] for f in frames])
+    )
+    assert true < 0.1
+    assert 1 / 1.5 < true / stated < 1.5
+
+
+def test_the_liquid_has_the_pressure_and_g_that_ase_finds_with_the_true_forces(bench):
+    atoms, pressures, curves = toy.crystal(), [], []
+    atoms.calc, found = toy.Embedded(), bench.liquid["pair_correlation"]["H-H"]
+    random, reach = np.random.default_rng(0), found["r"][-1] + found["r"][0]
+    dynamics = Langevin(
+        atoms,
+        0.5 * units.fs,
+        temperature_K=KELVIN,
+        friction=0.02 / units.fs,
+        fixcm=False,
+        rng=random,
+    )
+    dynamics.run(1000)
+    for _ in range(1000):
+        dynamics.run(20)
+        pressures.append(-atoms.get_stress(include_ideal_gas=True)[:3].mean() / units.GPa)
+        curves.append(get_rdf(atoms, reach * (1 - 1e-9), len(found["r"]), no_dists=True) * 32 / 31)
+    pressure, averages = reblock(np.array(pressures)), bench.liquid["averages"]
+    stated = np.mean([frame["pressure_error"] for frame in bench.liquid["frames"]])
+    error = np.linalg.norm([pressure.error, averages["pressure_error"], stated])
+    assert averages["equilibrated"]
+    assert error < 0.02 * pressure.mean
+    assert averages["pressure"] == pytest.approx(pressure.mean, abs=3 * error)
+    for form in "binned", "by_parts":
+        assert np.sqrt(np.mean((found[form] - np.mean(curves, 0)) ** 2)) < 0.05
+    assert "Pair correlation" in (bench.folder / "liquid" / "report.html").read_text()
+
+
+def test_the_check_finds_the_true_correction(bench):
+    record = bench.toy_json("check", "liquid", "--frames", 60)
+    frames = RunFolder(bench.folder / "liquid").frames()[100:]
+    misses = [toy.exact(f.to_atoms())["energy"] - f.results["energy"] for f in frames]
+    found = record["correction"]
+    assert found["energy"] == pytest.approx(np.mean(misses), abs=3 * found["energy_error"])
+    assert found["pressure_error"] == pytest.approx(3 / (3 * 60) ** 0.5, rel=0.3)
+    assert (
+        record["corrected"]["pressure"] == bench.liquid["averages"]["pressure"] + found["pressure"]
+    )
+    assert "Checked by QMC" in (bench.folder / "liquid" / "report.html").read_text()
+    assert "not an `md` run" in qmcmd("check", "learned", status=2, **bench.options).stderr
+
+
+def test_learning_resumes_after_a_kill_with_the_same_labels(bench):
+    arguments, labels = (*LEARN, "--output", "killed"), bench.folder / "killed" / "labels.extxyz"
+    with bench.with_toy(*arguments, "--minutes", 30) as process:
+        wait_for(lambda: labels.exists() and labels.read_text().count("Lattice") >= 2)
+        process.kill()
+    record = bench.toy_json(*arguments, "--target-error", 0.2)
+    assert record["labels"] >= 4
+    assert (bench.folder / "learned" / "labels.extxyz").read_text().startswith(labels.read_text())
+
+
+def test_a_killed_run_at_constant_pressure_is_the_same_and_holds_its_pressure(bench):
+    pressure = bench.liquid["averages"]["pressure"]
+    arguments = "--temperature", KELVIN, "--pressure", pressure, "--steps", 8000, "--every", 8
+    words = "md", "start.xyz", "--potential", "learned", *arguments, "--output", "hit"
+    with start(*words, **bench.options) as process:
+        wait_for((bench.folder / "hit" / "trajectory.extxyz").exists)
+        process.kill()
+    hit, clean = (bench.run("md", *arguments, "--output", name) for name in ("hit", "clean"))
+    assert 0 < RunFolder(bench.folder / "hit").record()["starts"][1]["first_frame"] < 1000
+    assert hit["frames"] == clean["frames"]
+    averages = clean["averages"]
+    assert averages["pressure"] == pytest.approx(pressure, rel=0.01)
+    assert averages["volume"] == pytest.approx(toy.crystal().get_volume(), rel=0.015)
+
+
+def test_without_a_thermostat_the_energy_stays(bench):
+    ase.io.write(
+        bench.folder / "hot.traj", ase.io.read(bench.folder / "liquid" / "trajectory.extxyz")
+    )
+    arguments = "--friction", 0, "--timestep", 0.25, "--steps", 4000, "--every", 100
+    output = bench.run("md", *arguments, structure="hot.traj")["output"]
+    frames = ase.io.read(bench.folder / output / "trajectory.extxyz", ":")
+    assert np.ptp([atoms.get_total_energy() for atoms in frames]) / 32 < 1e-3
+
+
+def test_a_run_that_is_lost_says_so_and_keeps_its_frames(bench):
+    arguments = "--temperature", KELVIN, "--pressure", 5000, "--steps", 5000, "--output", "lost"
+    stopped = qmcmd(
+        "md", "start.xyz", "--potential", "learned", *arguments, status=1, **bench.options
+    )
+    assert "Warning: step" in stopped.stderr
+    assert "Error: Stopped at step" in stopped.stderr
+    assert "Retry" not in stopped.stderr
+    assert "off the ground" in RunFolder(bench.folder / "lost").frames()[-1].warnings[0]
+
+
+def test_forces_relax_and_eos(bench):
+    atoms = toy.crystal()
+    atoms.rattle(0.05, seed=0)
+    ase.io.write(bench.folder / "near.traj", atoms)
+    atoms.calc = LearnedCalculator(bench.folder / "learned")
+    single = bench.run("forces", structure="near.traj")
+    np.testing.assert_allclose(single["forces"], atoms.get_forces(), atol=1e-9)
+    np.testing.assert_allclose(single["forces_error"], atoms.calc.errors["forces"], rtol=1e-4)
+    relaxed = bench.run("relax", "--pressure", round(single["pressure"]), structure="near.traj")
+    assert relaxed["converged"]
+    assert relaxed["frames"][-1]["pressure"] == pytest.approx(round(single["pressure"]), abs=0.5)
+    assert 0 < np.max(relaxed["cell_error"]) < 0.05
+    curve = bench.run("eos")
+    direct = [frame["pressure"] for frame in curve["frames"]]
+    assert curve["fitted_pressure"] == pytest.approx(direct, rel=0.01)
+
+
+def test_learning_from_qmc_gives_bulk_labels_and_keeps_to_its_time(tmp_path, prefect_api):
+    ase.io.write(tmp_path / "a.xyz", toy.crystal(1, 1.85))
+    arguments = "learn", "a.xyz", "--temperature", 3000, "--minutes", 0.01, "--samples", 256
+    record = qmcmd_json(*arguments, "--ranks", 2, cwd=tmp_path, env=prefect_api)
+    assert (record["stopped_by"], record["labels"]) == ("minutes", 1)
+    folder = tmp_path / record["output"]
+    label = ase.io.read(folder / "labels.extxyz")
+    assert label.info["size_potential_energy"] > 0
+    fitted = LearnedCalculator(folder).get_potential_energy(label)
+    assert fitted == pytest.approx(label.info["REF_energy"], abs=label.info["energy_error"])
