@@ -12,6 +12,7 @@ os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 import force_cost
 import kernels
 import other_codes
+import potential
 import processes
 import scaling
 import storage
@@ -28,6 +29,7 @@ BENCHMARKS = {
     "twists": processes.many_twists,
     "memory": processes.memory,
     "storage": storage.late_against_early,
+    "potential": potential.steps_and_sizes,
     "pyqmc": other_codes.against_pyqmc,
     "deepqmc": other_codes.against_deepqmc,
 }

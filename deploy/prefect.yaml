@@ -31,7 +31,15 @@ deployments:
     entrypoint: qmcmd.workflows.labelling.label
     work_pool: *pool
 
-  # The two schedules start paused, since their inputs are yours to provide.
+  - name: learn
+    entrypoint: qmcmd.workflows.learning.learn
+    work_pool: *pool
+
+  - name: check
+    entrypoint: qmcmd.workflows.checking.check
+    work_pool: *pool
+
+  # The schedules start paused, since their inputs are yours to provide.
   - name: continue-trajectory
     description: Adds up to 200 frames to a long trajectory, until it has md.steps.
     entrypoint: qmcmd.workflows.dynamics.md
@@ -42,6 +50,20 @@ deployments:
       config: trajectory/settings.toml
       output: trajectory/run
       more_steps: 200
+    schedules:
+      - cron: "0 * * * *"
+        active: false
+
+  - name: continue-learning
+    description: Learns for up to 50 minutes more, until learn.minutes or learn.target_error.
+    entrypoint: qmcmd.workflows.learning.learn
+    work_pool: *pool
+    concurrency_limit: *one_at_a_time
+    parameters:
+      structure: learning/start.xyz
+      config: learning/settings.toml
+      output: learning/run
+      more_minutes: 50
     schedules:
       - cron: "0 * * * *"
         active: false

@@ -19,7 +19,7 @@ from qmcmd.potential.harmonics import coupling
 
 Factor = tuple[int, int]  # l, and the channel: radial index x elements + the neighbour's element
 Term = tuple[Factor, ...]
-PAIR_FUNCTIONS, OTHER_FUNCTIONS, HIGHEST_L, HIGHEST_ORDER = 14, 8, 4, 4
+PAIR_FUNCTIONS, OTHER_FUNCTIONS, HIGHEST_L, HIGHEST_ORDER = 14, 8, 3, 4
 ORDER_COST = {2: 0.0, 3: 2.5, 4: 5.0}  # in degrees, when terms are chosen
 
 

@@ -1,5 +1,6 @@
 """Relaxation on a learned potential. It has no noise, so ASE's L-BFGS serves."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from qmcmd.potential.calculator import LearnedCalculator
 from qmcmd.potential.model import Potential
 from qmcmd.trajectory.long_run import REMEDY
 
+MEMBER_STEPS = 100  # they start beside their minima
 LARGEST_FORCE, LONGEST_STEP = 0.005, 0.1  # eV / Å, and Å
 
 
@@ -38,7 +40,7 @@ def relax(run: Run, atoms: Atoms) -> None:
     if converged:
         ends = [atoms.copy() for _ in potential.members()]
         for end, member in zip(ends, potential.members(), strict=True):
-            list(_steps(end, member, settings))
+            list(itertools.islice(_steps(end, member, settings), MEMBER_STEPS))
         moves = np.sqrt(np.mean([(end.positions - atoms.positions) ** 2 for end in ends], 0))
         cells = np.sqrt(np.mean([(end.cell.array - atoms.cell.array) ** 2 for end in ends], 0))
         summary["positions_error"] = moves.tolist()

@@ -14,14 +14,17 @@ def completed(api, name):
 
 
 def test_schedules_fire(tmp_path):
-    for name in ("trajectory", "inbox"):
+    for name in ("trajectory", "inbox", "learning"):
         (tmp_path / name).mkdir()
     write_inputs(tmp_path)[0].rename(tmp_path / "trajectory" / "start.xyz")
     (tmp_path / "trajectory" / "settings.toml").write_text(f"ranks = 2\n{TINY}\n[md]\nsteps = 2\n")
+    write_inputs(tmp_path)[0].rename(tmp_path / "learning" / "start.xyz")
+    learning = "[learn]\ntemperatures = [900]\nminutes = 0.01\n"
+    (tmp_path / "learning" / "settings.toml").write_text(TINY + learning)
     (tmp_path / "inbox" / "atom.xyz").write_text("1\n\nH 0 0 0\n")
     with stack(tmp_path) as api:
-        assert len(query(api, "deployments/filter")) == 6
-        for name in ("continue-trajectory", "label-inbox"):
+        assert len(query(api, "deployments/filter")) == 9
+        for name in ("continue-trajectory", "label-inbox", "continue-learning"):
             activate_schedule(api, name, 15)
             (run, *_) = wait_for(lambda name=name: completed(api, name), 400, pause=1)
             activate_schedule(api, name, None)
@@ -31,3 +34,4 @@ def test_schedules_fire(tmp_path):
     assert RunFolder(folder).record()["starts"][0]["ranks"] == 2
     labelled = ase.io.read(tmp_path / "labelled" / "atom.xyz" / "labels.extxyz")
     assert labelled.get_potential_energy() == pytest.approx(-13.6057, abs=0.01)
+    assert (tmp_path / "learning" / "run" / "potential.h5").exists()

@@ -18,15 +18,16 @@ class Site:
     def __init__(self, folder, env, api):
         self.folder, self.env, self.api = folder, env, api
 
-    def submit(self, name, steps, **variables):
-        options = {"md": {"steps": steps}}
+    def submit(self, name, steps, flow="md", **variables):
+        learning = {"temperatures": [900], "minutes": 1, "steps": steps}
+        options = {"md": {"steps": steps}} if flow == "md" else {"learn": learning}
         parameters = {
             "structure": "h2.xyz",
             "config": "tiny.toml",
             "output": name,
             "options": options,
         }
-        route = f"deployments/{deployment(self.api, 'md')['id']}/create_flow_run"
+        route = f"deployments/{deployment(self.api, flow)['id']}/create_flow_run"
         return query(
             self.api, route, parameters=parameters, job_variables={"ranks": 2, **variables}
         )["id"]
@@ -69,6 +70,16 @@ def test_term_leads_to_a_second_job(site):
     assert flow_run(site.api, run)["infrastructure_pid"].endswith("#2")
     assert (site.folder / "set-up").exists()
     site.assert_whole_after_two_jobs("continued", 40)
+    site.wait_until_idle()
+
+
+def test_learning_goes_on_in_a_second_job(site):
+    run = site.submit("learning", 20, flow="learn")
+    site.signal(site.wait_for_frames("learning"), "--batch", "--signal=TERM")
+    assert final_state(site.api, run)["type"] == "COMPLETED"
+    folder = RunFolder(site.folder / "learning")
+    assert [start["ranks"] for start in folder.record()["starts"]] == [2, 2]
+    assert folder.record()["summary"]["labels"] == len(folder.frames())
     site.wait_until_idle()
 
 

@@ -21,7 +21,14 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/getting-started.md", "docs/ase.md", "docs/workflows.md"]
+    "page",
+    [
+        "README.md",
+        "docs/getting-started.md",
+        "docs/ase.md",
+        "docs/workflows.md",
+        "docs/potentials.md",
+    ],
 )
 def test_a_page(run, page):
     """The lines that install are left to the tests of packaging."""

@@ -143,7 +143,7 @@ def test_bulk_reaches_the_json_the_table_the_labels_and_the_report(tmp_path, pre
     assert "Likely to remain" in page
 
 
-@pytest.mark.flows
+@pytest.mark.validation
 def test_bulk_in_dynamics_at_a_pressure_and_in_a_relaxation(tmp_path, prefect_api):
     arguments = *write_crystal(tmp_path), "--bulk", "--preset", "quick", "--pressure", 500
     moved = qmcmd_json(

@@ -118,16 +118,29 @@ def test_learning_resumes_after_a_kill_with_the_same_labels(bench):
 def test_a_killed_run_at_constant_pressure_is_the_same_and_holds_its_pressure(bench):
     pressure = bench.liquid["averages"]["pressure"]
     arguments = "--temperature", KELVIN, "--pressure", pressure, "--steps", 8000, "--every", 8
-    words = "md", "start.xyz", "--potential", "learned", *arguments, "--output", "hit"
+    ase.io.write(bench.folder / "wide.xyz", toy.crystal(side=2.08))
+    words = "md", "wide.xyz", "--potential", "learned", *arguments, "--output", "hit"
     with start(*words, **bench.options) as process:
         wait_for((bench.folder / "hit" / "trajectory.extxyz").exists)
         process.kill()
-    hit, clean = (bench.run("md", *arguments, "--output", name) for name in ("hit", "clean"))
+    hit, clean = (
+        bench.run("md", *arguments, "--output", name, structure="wide.xyz")
+        for name in ("hit", "clean")
+    )
     assert 0 < RunFolder(bench.folder / "hit").record()["starts"][1]["first_frame"] < 1000
     assert hit["frames"] == clean["frames"]
     averages = clean["averages"]
-    assert averages["pressure"] == pytest.approx(pressure, rel=0.01)
-    assert averages["volume"] == pytest.approx(toy.crystal().get_volume(), rel=0.015)
+    for name, expected in ("pressure", pressure), ("volume", toy.crystal().get_volume()):
+        assert averages[f"{name}_error"] < 0.03 * expected
+        assert averages[name] == pytest.approx(expected, abs=3 * averages[f"{name}_error"])
+
+
+def test_noisy_forces_serve_every_and_pressure_too(bench):
+    arguments = "md", "start.xyz", "--temperature", KELVIN, "--pressure", 300, "--every", 3
+    first, longer = (bench.toy_json(*arguments, "--steps", steps) for steps in (4, 9))
+    assert longer["frames"][:2] == first["frames"]
+    assert (np.diff(np.linalg.det([frame["cell"] for frame in longer["frames"]])) < 0).sum() == 3
+    assert longer["noise_share"] > 0
 
 
 def test_without_a_thermostat_the_energy_stays(bench):
