@@ -179,7 +179,7 @@ def fit(
     labels: Annotated[list[Path], typer.Argument(help="Extxyz files, or the folders of runs.")],
     shared: Shared,
     cutoff: Annotated[float | None, typer.Option(help="In Å; by default from the density.")] = None,
-    terms: Annotated[int | None, typer.Option(help="By default 300.")] = None,
+    terms: Annotated[int | None, typer.Option(help="By default 200.")] = None,
 ) -> None:
     """Fit a potential to labels that exist. --potential is the start."""
     from qmcmd.jobs.fitting import fit_files

@@ -74,7 +74,7 @@ class LearningSettings(SettingsGroup):
 class FitSettings(SettingsGroup):
     cutoff: float | None = Field(default=None, ge=1, le=10)
     """In Å. By default the radius that holds 48 atoms, and at most 4.5 bonds or 6 Å."""
-    terms: int = Field(default=300, ge=1, le=4000)
+    terms: int = Field(default=200, ge=1, le=4000)
     """Of the expansion, over all elements. Those for pairs are always kept."""
 
 

@@ -11,7 +11,7 @@ from qmcmd.potential.basis import Basis
 
 # Shares and decay rates of the universal screening function (Ziegler, Biersack and Littmark, 1985).
 SCREENING = (0.18175, 3.1998), (0.50986, 0.94229), (0.28022, 0.4029), (0.02817, 0.20162)
-CORE_REACH, FINEST_AROUND = 1.4, 1.6  # bond lengths
+CORE_REACH, SCALE = 1.4, 2.4  # bond lengths
 
 
 def channels(basis: Basis, kind: Array, kinds: Array, distance: Array) -> list[Array]:
@@ -19,7 +19,7 @@ def channels(basis: Basis, kind: Array, kinds: Array, distance: Array) -> list[A
 
     They end flat at r = 0, so the repulsion wins there whatever the weights.
     """
-    scale = FINEST_AROUND * _pair_sum(bond_radii(np.array(basis.elements)), kind, kinds, distance)
+    scale = SCALE * _pair_sum(bond_radii(np.array(basis.elements)), kind, kinds, distance)
     near, far = (1 / (1 + (r / scale) ** 2) for r in (distance, basis.cutoff))
     closeness = (near - far) / (1 - far)
     fade = jnp.maximum(1 - (distance / basis.cutoff) ** 2, 0) ** 2 * near

@@ -14,7 +14,7 @@ from qmcmd.trajectory.stepper import Stepper
 LOOK_EVERY = 10  # steps
 HOTTEST = 15, 1.0  # an atom with over so many T plus so many eV is falling into a hole
 FRICTION = 0.05  # 1 / fs: a refit may release much heat
-FIRST_SHAKE = 0.25  # bond radii
+FIRST_SHAKE = 0.15  # bond radii
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
@@ -29,8 +29,8 @@ def next_to_label(
     chains = len(structures) * len(temperatures)
     turn, place = divmod(index % chains, len(structures))
     atoms = structures[place].copy()
-    if potential is None:
-        # A perfect crystal has no forces to learn from.
+    if potential is None or index < len(structures):
+        # A potential may destroy a phase that it has not seen. A perfect crystal has no forces.
         normal = np.random.default_rng([settings.seed, 3, index]).standard_normal((len(atoms), 3))
         atoms.set_positions(
             atoms.positions + FIRST_SHAKE * bond_radii(atoms.numbers)[:, None] * normal

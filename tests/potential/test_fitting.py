@@ -12,13 +12,14 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from services import qmcmd, qmcmd_json
 
 from qmcmd import InputError, LearnedCalculator
+from qmcmd.inputs.config import Settings
 from qmcmd.potential import regression
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
 from qmcmd.potential.rows import Rows
 
 pytestmark = pytest.mark.xdist_group("fitting")
-BASIS = regression.basis_for([toy.crystal()], None, 300)
+BASIS = regression.basis_for([toy.crystal()], None, Settings().fit.terms)
 
 
 def rows(seeds, loudness=1.0):
