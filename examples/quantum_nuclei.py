@@ -34,7 +34,8 @@ def sample(simulation):
     """The quantum excess of the kinetic energy per atom, and its leading order in hbar."""
     simulation.run(5)
     beads, thermal = simulation.get_structures(), units.kB * KELVIN
-    squares = np.mean([bead.arrays["ipi_forces"] ** 2 for bead in beads])
+    # That order takes a classical mean, which the force on the centroid gives.
+    squares = np.mean(np.mean([bead.get_forces() for bead in beads], axis=0) ** 2)
     hbar = units._hbar * units.J * units.s
     wigner = hbar**2 * squares / (8 * beads[0].get_masses()[0] * thermal**2) * (1 - BEADS**-2)
     return simulation.properties("kinetic_cv") / len(beads[0]) - 1.5 * thermal, wigner

@@ -19,7 +19,7 @@ from qmcmd.potential.rows import ENERGY, FORCES, Rows
 from qmcmd.potential.validation import validate
 
 ROUNDS = 7  # of weights, then misfits
-FAR_OFF = 4  # widths; a row past that is widened, so that it cannot bend the fit
+FAR_OFF = 3  # widths; a row past that is widened, so that it cannot bend the fit
 NEIGHBOURS = 48  # within the default cutoff
 LONGEST_CUTOFF, LONGEST_IN_BONDS = 6.0, 4.5  # Å, and bond lengths
 CONSTANT_WIDTH = 10.0  # eV
