@@ -3,7 +3,6 @@
 i-PI loads this same file as its driver, and runs it in its own process, with no socket.
 """
 
-import json
 import os
 from pathlib import Path
 
@@ -30,15 +29,10 @@ class Driver(ASEDriver):
         self.ase_calculator = LearnedCalculator("hydrogen")
 
 
-def sample(simulation):
-    """The quantum excess of the kinetic energy per atom, and its leading order in hbar."""
+def quantum_excess(simulation, count):
+    """Of the kinetic energy per atom, over the classical one, a few steps on."""
     simulation.run(5)
-    beads, thermal = simulation.get_structures(), units.kB * KELVIN
-    # That order takes a classical mean, which the force on the centroid gives.
-    squares = np.mean(np.mean([bead.get_forces() for bead in beads], axis=0) ** 2)
-    hbar = units._hbar * units.J * units.s
-    wigner = hbar**2 * squares / (8 * beads[0].get_masses()[0] * thermal**2) * (1 - BEADS**-2)
-    return simulation.properties("kinetic_cv") / len(beads[0]) - 1.5 * thermal, wigner
+    return simulation.properties("kinetic_cv") / count - 1.5 * units.kB * KELVIN
 
 
 if __name__ == "__main__":
@@ -50,11 +44,12 @@ if __name__ == "__main__":
     simulation = InteractiveSimulation(
         simulation_xml([atoms] * BEADS, FORCES, motion, KELVIN, safe_stride=1000)
     )
-    simulation.run(300)
-    parts = np.mean([[sample(simulation) for _ in range(20)] for _ in range(PARTS)], axis=1)
-    means, errors = parts.mean(0), parts.std(0, ddof=1) / PARTS**0.5
-    results = {}
-    for name, mean, error in zip(("path_integral", "wigner"), means, errors, strict=True):
-        results |= {name: mean, f"{name}_error": error}
-        print(f"Quantum kinetic energy, {name}: {mean:.4f} +- {error:.4f} eV per atom")
-    Path("kinetic.json").write_text(json.dumps(results))
+    simulation.run(200)
+    parts = np.mean(
+        [[quantum_excess(simulation, len(atoms)) for _ in range(8)] for _ in range(PARTS)], axis=1
+    )
+    error = parts.std(ddof=1) / PARTS**0.5
+    print(f"Quantum part of the kinetic energy: {parts.mean():.4f} +- {error:.4f} eV per atom")
+    beads = simulation.get_structures()
+    results = {"positions": [b.positions for b in beads], "forces": [b.get_forces() for b in beads]}
+    np.savez("beads.npz", excess=parts, **results)

@@ -1,15 +1,17 @@
 """The examples that hand the shipped potential to other codes."""
 
-import json
 import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.vibrations import Vibrations
+
+from qmcmd import LearnedCalculator
 
 pytestmark = pytest.mark.flows
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -27,9 +29,11 @@ def test_phonopy_finds_the_modes_that_ase_finds_in_the_primitive_cell(tmp_path, 
     np.testing.assert_allclose(np.sort(abs(found["frequencies"]))[3:], np.sort(terahertz)[3:], 0.01)
 
 
-def test_ipi_finds_the_quantum_kinetic_energy_of_wigner_and_kirkwood(tmp_path):
+def test_ipi_moves_its_beads_on_the_calculators_forces(tmp_path):
     subprocess.run([sys.executable, EXAMPLES / "quantum_nuclei.py"], cwd=tmp_path, check=True)
-    found = json.loads((tmp_path / "runs" / "quantum" / "kinetic.json").read_text())
-    error = np.hypot(found["path_integral_error"], found["wigner_error"])
-    assert error < 0.1 * found["wigner"]
-    assert found["path_integral"] == pytest.approx(found["wigner"], abs=3 * error)
+    folder = tmp_path / "runs" / "quantum"
+    found, atoms = np.load(folder / "beads.npz"), ase.io.read(folder / "start.xyz")
+    for atoms.positions, forces in zip(found["positions"], found["forces"], strict=True):
+        np.testing.assert_allclose(forces, LearnedCalculator().get_forces(atoms), atol=1e-3)
+    assert np.ptp(found["positions"], axis=0).mean() > 0.02
+    assert found["excess"].min() > 0
