@@ -11,6 +11,8 @@ from qmcmd.inputs.config import merge, resolve
 
 # A wave function that was trained on such cells needs no optimisation, and so few walkers.
 WHEN_TRAINED = {"optimization_steps": 0, "sampling": {"walkers": 64, "samples": 2048}}
+# The usual shrinking of the forces' noise has a bias along bonds, which no fit averages away.
+ALWAYS = {"preset": "quick", "estimators": {"softest_gap": 0}}
 
 
 def with_cheap_labels(given: dict[str, Any], frames: list[Atoms]) -> dict[str, Any]:
@@ -19,6 +21,6 @@ def with_cheap_labels(given: dict[str, Any], frames: list[Atoms]) -> dict[str, A
     try:
         systems = [to_system(atoms, settings) for atoms in frames]
     except InputError:
-        return merge({"preset": "quick"}, given)
+        return merge(ALWAYS, given)
     is_cheapest = "preset" not in given and all(find_start(each, settings) for each in systems)
-    return merge({"bulk": True, "preset": "quick", **(WHEN_TRAINED if is_cheapest else {})}, given)
+    return merge({"bulk": True, **ALWAYS, **(WHEN_TRAINED if is_cheapest else {})}, given)

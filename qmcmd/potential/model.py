@@ -21,7 +21,7 @@ from qmcmd.storage.frame import Frame
 
 COMMITTEE = 8  # draws from the posterior, whose spread is the weights' part of an error
 DOUBTFUL, LOST = 0.4, 1.2  # see `Assessment.doubt`
-DENSITY_MARGIN = 1.1
+DENSITY_MARGIN, CRUSHED = 1.1, 1.5  # the forces' doubt is blind to an even compression
 
 
 class Misfit(NamedTuple):
@@ -49,10 +49,7 @@ class Assessment(NamedTuple):
     frame: Frame
     # For each atom: the spread of its force, over that force plus the labels' usual one.
     doubt: np.ndarray
-
-    @property
-    def is_lost(self) -> bool:
-        return not self.doubt.max() < LOST
+    is_lost: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +95,8 @@ class Potential:
         usual = self.ground.force + np.sqrt(np.mean(results["forces"] ** 2, 1))
         doubt = np.sqrt(spreads["forces"].mean(1)) / usual
         frame = Frame.of(atoms, estimates=estimates, warnings=self._warnings(atoms, doubt))
-        return Assessment(frame, doubt)
+        is_crushed = 0 < CRUSHED * self.ground.highest_density < density(atoms)
+        return Assessment(frame, doubt, is_crushed or not doubt.max() < LOST)
 
     def members(self) -> list["Potential"]:
         """Potentials that the labels support as well as this one."""

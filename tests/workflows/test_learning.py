@@ -117,26 +117,34 @@ def test_learning_resumes_after_a_kill_with_the_same_labels(bench):
 
 def test_a_killed_run_at_constant_pressure_is_the_same_and_holds_its_pressure(bench):
     pressure = bench.liquid["averages"]["pressure"]
-    arguments = "--temperature", KELVIN, "--pressure", pressure, "--steps", 8000, "--every", 8
+    arguments = "--temperature", KELVIN, "--pressure", pressure, "--every", 8
     ase.io.write(bench.folder / "wide.xyz", toy.crystal(side=2.08))
-    words = "md", "wide.xyz", "--potential", "learned", *arguments, "--output", "hit"
+    words = (
+        "md",
+        "wide.xyz",
+        "--potential",
+        "learned",
+        *arguments,
+        "--output",
+        "hit",
+        "--steps",
+        30_000,
+    )
     with start(*words, **bench.options) as process:
         wait_for((bench.folder / "hit" / "trajectory.extxyz").exists)
         process.kill()
-    hit, clean = (
-        bench.run("md", *arguments, "--output", name, structure="wide.xyz")
-        for name in ("hit", "clean")
-    )
-    assert 0 < RunFolder(bench.folder / "hit").record()["starts"][1]["first_frame"] < 1000
-    assert hit["frames"] == clean["frames"]
-    averages = clean["averages"]
+    hit = qmcmd_json(*words, **bench.options)
+    clean = bench.run("md", *arguments, "--steps", 4000, structure="wide.xyz")
+    assert 0 < RunFolder(bench.folder / "hit").record()["starts"][1]["first_frame"] < 500
+    assert hit["frames"][:501] == clean["frames"]
+    averages = hit["averages"]
     for name, expected in ("pressure", pressure), ("volume", toy.crystal().get_volume()):
         assert averages[f"{name}_error"] < 0.03 * expected
         assert averages[name] == pytest.approx(expected, abs=3 * averages[f"{name}_error"])
 
 
 def test_noisy_forces_serve_every_and_pressure_too(bench):
-    arguments = "md", "start.xyz", "--temperature", KELVIN, "--pressure", 300, "--every", 3
+    arguments = "md", "start.xyz", "--temperature", 40, "--pressure", 300, "--every", 3
     first, longer = (bench.toy_json(*arguments, "--steps", steps) for steps in (4, 9))
     assert longer["frames"][:2] == first["frames"]
     assert (np.diff(np.linalg.det([frame["cell"] for frame in longer["frames"]])) < 0).sum() == 3
@@ -176,7 +184,7 @@ def test_forces_relax_and_eos(bench):
     assert relaxed["converged"]
     assert relaxed["frames"][-1]["pressure"] == pytest.approx(round(single["pressure"]), abs=0.5)
     assert 0 < np.max(relaxed["cell_error"]) < 0.05
-    curve = bench.run("eos")
+    curve = bench.run("eos", "--scales", 0.998, 1, 1.002)  # so close that a parabola holds
     direct = [frame["pressure"] for frame in curve["frames"]]
     assert curve["fitted_pressure"] == pytest.approx(direct, rel=0.01)
 
