@@ -11,7 +11,7 @@ from qmcmd.inputs.config import merge, resolve
 
 # A wave function that was trained on such cells needs no optimisation, and so few walkers.
 WHEN_TRAINED = {"optimization_steps": 0, "sampling": {"walkers": 64, "samples": 2048}}
-# The usual shrinking of the forces' noise has a bias along bonds, which no fit averages away.
+# The usual shrinking of the forces' noise leaves a bias, which no fit averages away.
 ALWAYS = {"preset": "quick", "estimators": {"softest_gap": 0}}
 
 
