@@ -1,8 +1,9 @@
 """The terms of the atomic cluster expansion (Drautz, Phys. Rev. B 99, 014104).
 
 An atom's moments are  A[l, m, c] = sum_j R_c(r_j) Y_lm(direction of j), where the channel c names
-a radial function and the neighbour's element. A term is an invariant product of one to four
-moments, so it couples two to five atoms. The atom's energy is a weighted sum of terms.
+a radial function, the neighbour's element, and whether the pair's weight of `crowding` multiplies
+it. A term is an invariant product of one to four moments. The atom's energy is a weighted sum of
+terms.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from scipy import sparse
 
 from qmcmd.potential.harmonics import coupling
 
-Factor = tuple[int, int]  # l, and the channel: radial index x elements + the neighbour's element
+Factor = tuple[int, int]  # l, and the channel: 2 (radial index x elements + element) + is weighted
 Term = tuple[Factor, ...]
 PAIR_FUNCTIONS, OTHER_FUNCTIONS, HIGHEST_L, HIGHEST_ORDER = 14, 8, 3, 4
 ORDER_COST = {2: 0.0, 3: 2.5, 4: 5.0}  # in degrees, when terms are chosen
@@ -42,7 +43,8 @@ class Basis:
     def of(cls, elements: tuple[int, ...], cutoff: float, size: int) -> "Basis":
         """With all pair terms, and the smoothest others, up to `size` terms in all."""
         kinds = len(elements)
-        pairs = [((0, channel),) for channel in range(PAIR_FUNCTIONS * kinds)]
+        channels = range(2 * PAIR_FUNCTIONS * kinds)
+        pairs = [((0, c),) for c in channels if c % 2 == 0 or c < 2 * OTHER_FUNCTIONS * kinds]
         wanted = max(size // kinds - len(pairs), 0)
         for limit in itertools.count(4):
             others = [
@@ -64,16 +66,21 @@ class Basis:
         return len(self.elements) * (1 + len(self.terms))
 
     @functools.cached_property
+    def channels(self) -> list[int]:
+        """Those in use."""
+        return sorted({channel for term in self.terms for _, channel in term})
+
+    @functools.cached_property
     def moments(self) -> np.ndarray:
-        """Harmonic and channel (2, A) of those in use. The ones that high orders use come first."""
+        """Harmonic and place in `channels` (2, A). The ones that high orders use come first."""
         factors = (factor for term in sorted(self.terms, key=len, reverse=True) for factor in term)
         used = dict.fromkeys((ell**2 + m, c) for ell, c in factors for m in range(2 * ell + 1))
-        return np.array(list(used)).T
+        return np.array([(harmonic, self.channels.index(c)) for harmonic, c in used]).T
 
     @functools.cached_property
     def slopes(self) -> list[Slopes]:
         """By order. They give the terms too, since A . d term / d A = order x term."""
-        places = {(harmonic, c): a for a, (harmonic, c) in enumerate(self.moments.T.tolist())}
+        places = {(y, self.channels[c]): a for a, (y, c) in enumerate(self.moments.T.tolist())}
         entries, rests = defaultdict(list), defaultdict[int, dict[tuple[int, ...], int]](dict)
         for t, term in enumerate(self.terms):
             tensor, known = coupling(tuple(ell for ell, _ in term)), rests[len(term)]
@@ -93,7 +100,7 @@ class Basis:
 
 def degree(term: Term, kinds: int) -> float:
     """How fast a term varies."""
-    return sum(1 + channel // kinds + 0.75 * ell for ell, channel in term)
+    return sum(1 + channel // (2 * kinds) + 0.75 * ell for ell, channel in term)
 
 
 def _products(order: int, limit: float, kinds: int, first: Factor = (0, 0)) -> Iterator[Term]:
@@ -101,7 +108,7 @@ def _products(order: int, limit: float, kinds: int, first: Factor = (0, 0)) -> I
     if not order:
         yield ()
         return
-    for factor in itertools.product(range(HIGHEST_L + 1), range(OTHER_FUNCTIONS * kinds)):
+    for factor in itertools.product(range(HIGHEST_L + 1), range(2 * OTHER_FUNCTIONS * kinds)):
         left = limit - degree((factor,), kinds)
         if factor >= first and left >= order - 1:
             yield from ((factor, *rest) for rest in _products(order - 1, left, kinds, factor))

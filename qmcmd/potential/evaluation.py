@@ -19,6 +19,7 @@ from qmcmd.kernels.compiler import kernel
 from qmcmd.kernels.types import Array
 from qmcmd.potential import radial
 from qmcmd.potential.basis import Basis
+from qmcmd.potential.crowding import Crowding
 from qmcmd.potential.harmonics import harmonics
 from qmcmd.potential.neighbours import GROUP, Group, groups
 
@@ -61,17 +62,19 @@ def tables_of(basis: Basis, weights: np.ndarray, precision: type = np.float64) -
 def predicted(basis: Basis, found: list[Group], tables: list[Tables], core: float) -> np.ndarray:
     """Rows (S, 1 + 3 M + 6), with `core` times the repulsion."""
     # All groups are under way before the first is waited for.
-    results = [_evaluate(basis, tables[g.kind], core, *g[:3]) for g in found]
+    crowding = Crowding(basis, found)
+    results = [_evaluate(basis, tables[g.kind], core, *g[:3], crowding.weights(g)) for g in found]
     count = sum(len(group.centres) for group in found)
     energy, forces, virial = 0.0, np.zeros((len(tables[0][0]), 3, count)), 0.0
     for group, result in zip(found, results, strict=True):
-        energies, slopes, on_centres, of_strain = map(np.asarray, result)
+        energies, slopes, on_centres, of_strain = map(np.asarray, result[:-1])
         size, others = len(group.centres), group.others.ravel()
         energy, virial = energy + energies[:, :size].sum(1), virial + of_strain
         forces[..., group.centres] += on_centres[..., :size]
         for index in np.ndindex(forces.shape[:2]):
             forces[index] -= np.bincount(others, slopes[index].ravel(), count)
-    return np.column_stack([energy, forces.swapaxes(1, 2).reshape(len(forces), -1), virial])
+    slopes = np.hstack([forces.swapaxes(1, 2).reshape(len(forces), -1), virial])
+    return np.column_stack([energy, slopes + crowding.rows([np.asarray(r[-1]) for r in results])])
 
 
 def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
@@ -79,9 +82,10 @@ def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     found, count, terms = groups_of(basis, atoms), len(atoms), len(basis.terms)
     matrix = np.zeros((1 + 3 * count + 6, len(basis.elements), 1 + terms))
     orders = np.array([len(term) for term in basis.terms])
+    crowding, by_log_weight = Crowding(basis, found), []
     for group in found:
-        size = len(group.centres)
-        moments, by_vector = map(np.asarray, _moments_and_slopes(basis, *group[:3]))
+        size, arguments = len(group.centres), (*group[:3], crowding.weights(group))
+        moments, by_vector = map(np.asarray, _moments_and_slopes(basis, *arguments))
         by_moment = np.zeros((terms, *moments.shape))
         for slopes, rests in basis.slopes:
             flat = slopes.reshape(-1, len(rests)) @ moments[rests].prod(1)
@@ -89,7 +93,11 @@ def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
         values = (by_moment * moments)[..., :size].sum((1, 2)) / orders
         matrix[0, group.kind] += np.r_[size, values]
         slopes = by_vector.swapaxes(-1, -2) @ np.ascontiguousarray(by_moment.T)
-        matrix[1:, group.kind, 1:] += _chain(group, count) @ slopes.reshape(-1, terms)
+        matrix[1:, group.kind, 1:] += _chain(group, count) @ slopes[:3].reshape(-1, terms)
+        by_log_weight.append(slopes[3].transpose(2, 0, 1))
+    for kind in range(len(basis.elements)):
+        own = [each * (g.kind == kind) for g, each in zip(found, by_log_weight, strict=True)]
+        matrix[1:, kind, 1:] += crowding.rows(own).T
     nothing = tables_of(basis, np.zeros((1, basis.size)))
     return matrix.reshape(len(matrix), -1), predicted(basis, found, nothing, 1.0)[0]
 
@@ -106,9 +114,13 @@ def _chain(group: Group, count: int) -> sparse.csr_array:
     return sparse.vstack([own - other, sparse.csr_array(strains)], format="csr")
 
 
-def _factors(basis: Basis, kind: Array, kinds: Array, vectors: Array) -> Factors:
+def _is_weighted(basis: Basis) -> np.ndarray:
+    return np.array(basis.channels)[:, None] % 2 == 1
+
+
+def _factors(basis: Basis, kind: Array, kinds: Array, vectors: Array, weights: Array) -> Factors:
     def of_distance(distance: Array) -> tuple[Array, Array]:
-        channels = jnp.stack(radial.channels(basis, kind, kinds, distance), 1)
+        channels = radial.channels(basis, kind, kinds, distance, weights)
         return channels, radial.repulsion(basis, kind, kinds, distance) / 2
 
     distance = materialise(jnp.sqrt(short_sum(vectors**2)))
@@ -125,12 +137,18 @@ def _factors(basis: Basis, kind: Array, kinds: Array, vectors: Array) -> Factors
 
 @kernel()
 def _evaluate(
-    basis: Basis, tables: Tables, core: Array, kind: Array, kinds: Array, vectors: Array
+    basis: Basis,
+    tables: Tables,
+    core: Array,
+    kind: Array,
+    kinds: Array,
+    vectors: Array,
+    weights: Array,
 ) -> tuple[Array, ...]:
-    """For each set of weights: the atoms' energies, and dE by vector, by centre and by strain."""
+    """For each set of weights: the atoms' energies, and dE by vector, centre, strain and log w."""
     constants, matrices = tables
-    vectors, (y, c) = vectors.astype(constants.dtype), basis.moments
-    factors = _factors(basis, kind, kinds, vectors)
+    vectors, weights = vectors.astype(constants.dtype), weights.astype(constants.dtype)
+    factors, (y, c) = _factors(basis, kind, kinds, vectors, weights), basis.moments
     every_moment = factors.harmonics @ factors.channels.swapaxes(1, 2)
     moments = materialise(every_moment[:, y, c].T)
     energies = constants[:, None] + core * factors.repulsion.sum(-1)
@@ -160,17 +178,19 @@ def _evaluate(
     sideways = jnp.stack([summed(factors.channels, each) for each in factors.turning], 1)
     slopes = materialise(sideways + outwards[:, None] * factors.directions)
     virial = slopes.reshape(len(slopes), 3, -1) @ vectors.reshape(3, -1).T
-    return energies, slopes, slopes.sum(-1), jnp.sum(UNIT_STRAINS * virial[:, None], (2, 3))
+    by_strain = jnp.sum(UNIT_STRAINS * virial[:, None], (2, 3))
+    weighted = materialise(factors.channels * _is_weighted(basis))
+    return energies, slopes, slopes.sum(-1), by_strain, summed(weighted, factors.harmonics)
 
 
 @kernel()
 def _moments_and_slopes(
-    basis: Basis, kind: Array, kinds: Array, vectors: Array
+    basis: Basis, kind: Array, kinds: Array, vectors: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """A (moments, M), and dA / d vector as (3, M, moments, K)."""
-    factors, (y, c) = _factors(basis, kind, kinds, vectors), basis.moments
+    """A (moments, M), and its slopes (4, M, moments, K) by the vector and by log w."""
+    factors, (y, c) = _factors(basis, kind, kinds, vectors, weights), basis.moments
     angular, channels = factors.harmonics[:, y], factors.channels[:, c]
     outwards = angular * factors.stretching[:, c] * factors.directions[:, :, None]
-    return jnp.sum(angular * channels, -1).T, outwards + jnp.stack(factors.turning)[
-        :, :, y
-    ] * channels
+    sideways, parts = jnp.stack(factors.turning)[:, :, y] * channels, angular * channels
+    weighted = parts * _is_weighted(basis)[c]
+    return parts.sum(-1).T, jnp.concatenate([outwards + sideways, weighted[None]])

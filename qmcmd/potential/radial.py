@@ -14,8 +14,8 @@ SCREENING = (0.18175, 3.1998), (0.50986, 0.94229), (0.28022, 0.4029), (0.02817, 
 CORE_REACH, SCALE = 1.4, 2.4  # bond lengths
 
 
-def channels(basis: Basis, kind: Array, kinds: Array, distance: Array) -> list[Array]:
-    """R_c: Chebyshev polynomials of a variable that resolves bonds best, faded at the cutoff.
+def channels(basis: Basis, kind: Array, kinds: Array, distance: Array, weights: Array) -> Array:
+    """R_c (M, channels, K): faded Chebyshev polynomials of a variable that resolves bonds best.
 
     They end flat at r = 0, so the repulsion wins there whatever the weights.
     """
@@ -25,11 +25,11 @@ def channels(basis: Basis, kind: Array, kinds: Array, distance: Array) -> list[A
     fade = jnp.maximum(1 - (distance / basis.cutoff) ** 2, 0) ** 2 * near
     fade, x = materialise((fade, 1 - closeness**2 * (6 - 4 * closeness)))
     functions, count = [fade, fade * x], len(basis.elements)
-    while len(functions) * count <= basis.moments[1].max():
+    while 2 * len(functions) * count <= basis.channels[-1]:
         functions.append(2 * x * functions[-1] - functions[-2])
-    if count == 1:
-        return functions
-    return [each * (kinds == other) for each in functions for other in range(count)]
+    if count > 1:
+        functions = [each * (kinds == other) for each in functions for other in range(count)]
+    return jnp.stack([functions[c // 2] * (weights if c % 2 else 1) for c in basis.channels], 1)
 
 
 def repulsion(basis: Basis, kind: Array, kinds: Array, distance: Array) -> Array:

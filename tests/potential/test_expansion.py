@@ -13,7 +13,7 @@ from qmcmd.potential.basis import Basis
 from qmcmd.potential.model import Ground, Misfit, Potential
 
 pytestmark = pytest.mark.xdist_group("expansion")
-BASIS = Basis.of((1, 3), 2.6, 1400)
+BASIS = Basis.of((1, 3), 2.6, 4000)
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.normal(0, 0.2, BASIS.size)
 POTENTIAL = Potential(
