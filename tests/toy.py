@@ -1,5 +1,7 @@
 """A cheap, known many-body liquid, which stands in for QMC with noise added."""
 
+import os
+
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
@@ -48,14 +50,14 @@ def shaken(seed, repeats=2):
     return atoms
 
 
-def exact(atoms):
-    return {name: Embedded().get_property(name, atoms) for name in NOISE}
+def exact(atoms, strength=1.0):
+    return {name: strength * Embedded().get_property(name, atoms) for name in NOISE}
 
 
-def noisy_label(atoms, random, loudness=1.0):
+def noisy_label(atoms, random, loudness=1.0, strength=1.0):
     estimates = {
         name: Estimate(value + error * random.standard_normal(np.shape(value)), error + 0 * value)
-        for name, value in exact(atoms).items()
+        for name, value in exact(atoms, strength).items()
         for error in [loudness * NOISE[name]]
     }
     mean, error = estimates["stress"]
@@ -81,7 +83,8 @@ class NoisySource:
         self.frames = frames
 
     def evaluate(self, atoms, settings):
-        return noisy_label(atoms, np.random.default_rng([settings.seed, self.frames]))
+        random = np.random.default_rng([settings.seed, self.frames])
+        return noisy_label(atoms, random, strength=float(os.environ.get("TOY_STRENGTH", 1)))
 
 
 if __name__ == "__main__":

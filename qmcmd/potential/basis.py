@@ -20,8 +20,9 @@ from qmcmd.potential.harmonics import coupling
 
 Factor = tuple[int, int]  # l, and the channel: 2 (radial index x elements + element) + is weighted
 Term = tuple[Factor, ...]
-PAIR_FUNCTIONS, OTHER_FUNCTIONS, HIGHEST_L, HIGHEST_ORDER = 14, 8, 3, 4
-ORDER_COST = {2: 0.0, 3: 2.5, 4: 5.0}  # in degrees, when terms are chosen
+PAIR_FUNCTIONS, OTHER_FUNCTIONS, HIGHEST_ORDER = 10, 6, 4
+ANGULAR_DEGREES = 0.0, 0.75, 1.5, 3.5  # by l; the last doubles the time of a step
+ORDER_COST = {2: 0.0, 3: 1.5, 4: 3.5}  # in degrees, when terms are chosen
 
 
 class Slopes(NamedTuple):
@@ -100,7 +101,7 @@ class Basis:
 
 def degree(term: Term, kinds: int) -> float:
     """How fast a term varies."""
-    return sum(1 + channel // (2 * kinds) + 0.75 * ell for ell, channel in term)
+    return sum(1 + channel // (2 * kinds) + ANGULAR_DEGREES[ell] for ell, channel in term)
 
 
 def _products(order: int, limit: float, kinds: int, first: Factor = (0, 0)) -> Iterator[Term]:
@@ -108,7 +109,9 @@ def _products(order: int, limit: float, kinds: int, first: Factor = (0, 0)) -> I
     if not order:
         yield ()
         return
-    for factor in itertools.product(range(HIGHEST_L + 1), range(2 * OTHER_FUNCTIONS * kinds)):
+    for factor in itertools.product(
+        range(len(ANGULAR_DEGREES)), range(2 * OTHER_FUNCTIONS * kinds)
+    ):
         left = limit - degree((factor,), kinds)
         if factor >= first and left >= order - 1:
             yield from ((factor, *rest) for rest in _products(order - 1, left, kinds, factor))

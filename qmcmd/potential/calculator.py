@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from qmcmd.errors import InputError
+from qmcmd.potential.evaluation import surroundings
 from qmcmd.potential.model import Assessment, Potential
 from qmcmd.storage.potentials import locate
 
@@ -30,6 +31,7 @@ class LearnedCalculator(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012
     force_covariance = 0.0  # its errors are no noise, so a thermostat must not count them
+    _single = False
 
     def __init__(self, potential: str | Path | Potential = "hydrogen", quiet: bool = False) -> None:
         super().__init__()
@@ -44,7 +46,7 @@ class LearnedCalculator(Calculator):
 
     def assessment(self) -> Assessment:
         if self._assessment is None:
-            self._assessment = self.potential.assess(self.atoms, self.results)
+            self._assessment = self.potential.assess(self.atoms, self._around, self.results)
         return self._assessment
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
@@ -70,10 +72,17 @@ class LearnedCalculator(Calculator):
         self.atoms, self.results, self._assessment = None, {}, None
         if is_new or not np.isfinite(subject.positions).all():
             self.potential.check(subject)
-        results = self.potential.predict(subject)
+        self._around = surroundings(self.potential.basis, subject)
+        results = self.potential.predict(subject, self._around, self._single)
         self.atoms, self.results = subject.copy(), results | {"free_energy": results["energy"]}
         self._calculations += 1
         if is_due and not self._quiet:
             for message in self.assessment().frame.warnings:
                 warnings.warn(message, stacklevel=2)
                 self._quiet = True
+
+
+class DynamicsCalculator(LearnedCalculator):
+    """In single precision, which serves time steps, but no line search or finite difference."""
+
+    _single = True

@@ -39,8 +39,9 @@ class Factors(NamedTuple):
     pushing: Array  # its slope in the distance
 
 
-def groups_of(basis: Basis, atoms: Atoms) -> list[Group]:
-    return list(groups(atoms, np.searchsorted(basis.elements, atoms.numbers), basis.cutoff))
+def surroundings(basis: Basis, atoms: Atoms) -> Crowding:
+    kinds = np.searchsorted(basis.elements, atoms.numbers)
+    return Crowding(basis, list(groups(atoms, kinds, basis.cutoff)))
 
 
 def tables_of(basis: Basis, weights: np.ndarray, precision: type = np.float64) -> list[Tables]:
@@ -59,11 +60,14 @@ def tables_of(basis: Basis, weights: np.ndarray, precision: type = np.float64) -
     ]
 
 
-def predicted(basis: Basis, found: list[Group], tables: list[Tables], core: float) -> np.ndarray:
+def predicted(basis: Basis, crowding: Crowding, tables: list[Tables], core: float) -> np.ndarray:
     """Rows (S, 1 + 3 M + 6), with `core` times the repulsion."""
+    found = crowding.groups
     # All groups are under way before the first is waited for.
-    crowding = Crowding(basis, found)
-    results = [_evaluate(basis, tables[g.kind], core, *g[:3], crowding.weights(g)) for g in found]
+    results = [
+        _evaluate(basis, tables[g.kind], core, *g[:3], weights)
+        for g, weights in zip(found, crowding.weights, strict=True)
+    ]
     count = sum(len(group.centres) for group in found)
     energy, forces, virial = 0.0, np.zeros((len(tables[0][0]), 3, count)), 0.0
     for group, result in zip(found, results, strict=True):
@@ -79,13 +83,13 @@ def predicted(basis: Basis, found: list[Group], tables: list[Tables], core: floa
 
 def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     """The row of each weight, as columns (1 + 3 M + 6, size), and the row of the repulsion."""
-    found, count, terms = groups_of(basis, atoms), len(atoms), len(basis.terms)
+    crowding, count, terms = surroundings(basis, atoms), len(atoms), len(basis.terms)
     matrix = np.zeros((1 + 3 * count + 6, len(basis.elements), 1 + terms))
     orders = np.array([len(term) for term in basis.terms])
-    crowding, by_log_weight = Crowding(basis, found), []
-    for group in found:
-        size, arguments = len(group.centres), (*group[:3], crowding.weights(group))
-        moments, by_vector = map(np.asarray, _moments_and_slopes(basis, *arguments))
+    found, by_log_weight = crowding.groups, []
+    for group, weights in zip(found, crowding.weights, strict=True):
+        size = len(group.centres)
+        moments, by_vector = map(np.asarray, _moments_and_slopes(basis, *group[:3], weights))
         by_moment = np.zeros((terms, *moments.shape))
         for slopes, rests in basis.slopes:
             flat = slopes.reshape(-1, len(rests)) @ moments[rests].prod(1)
@@ -99,7 +103,7 @@ def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
         own = [each * (g.kind == kind) for g, each in zip(found, by_log_weight, strict=True)]
         matrix[1:, kind, 1:] += crowding.rows(own).T
     nothing = tables_of(basis, np.zeros((1, basis.size)))
-    return matrix.reshape(len(matrix), -1), predicted(basis, found, nothing, 1.0)[0]
+    return matrix.reshape(len(matrix), -1), predicted(basis, crowding, nothing, 1.0)[0]
 
 
 def _chain(group: Group, count: int) -> sparse.csr_array:

@@ -15,6 +15,7 @@ from qmcmd.core.lattice import ISOTROPIC
 from qmcmd.errors import InputError
 from qmcmd.potential import evaluation
 from qmcmd.potential.basis import HIGHEST_ORDER, Basis
+from qmcmd.potential.crowding import Crowding
 from qmcmd.potential.neighbours import check_geometry
 from qmcmd.storage import hdf5
 from qmcmd.storage.frame import Frame
@@ -70,17 +71,21 @@ class Potential:
             raise InputError(f"The potential knows {known}, and the structure has {other}.")
         check_geometry(atoms)
 
-    def predict(self, atoms: Atoms) -> dict[str, Any]:
-        """ASE's results."""
-        found = evaluation.groups_of(self.basis, atoms)
-        rows = evaluation.predicted(self.basis, found, self._tables, 1.0)
+    def predict(
+        self, atoms: Atoms, around: Crowding | None = None, single: bool = False
+    ) -> dict[str, Any]:
+        """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
+        around = around or evaluation.surroundings(self.basis, atoms)
+        rows = evaluation.predicted(self.basis, around, self._tables[single], 1.0)
         return {name: values[0] for name, values in _unpacked(rows, atoms).items()}
 
-    def assess(self, atoms: Atoms, results: dict[str, Any] | None = None) -> Assessment:
+    def assess(
+        self, atoms: Atoms, around: Crowding | None = None, results: dict[str, Any] | None = None
+    ) -> Assessment:
         """The `results` with their errors, and with a warning if they are off the known ground."""
-        results = results or self.predict(atoms)
-        found = evaluation.groups_of(self.basis, atoms)
-        draws = _unpacked(evaluation.predicted(self.basis, found, self._committee, 0.0), atoms)
+        around = around or evaluation.surroundings(self.basis, atoms)
+        results = results or self.predict(atoms, around)
+        draws = _unpacked(evaluation.predicted(self.basis, around, self._committee, 0.0), atoms)
         roughness = self.ground.roughness(np.sqrt(np.mean(results["forces"] ** 2)))
         misfit, size = Misfit(*roughness * np.array(self.misfit)), np.sqrt(len(atoms))
         floors = {"energy": misfit.energy * size, "forces": misfit.forces}
@@ -119,8 +124,9 @@ class Potential:
         return np.random.default_rng(0).standard_normal((COMMITTEE, self.basis.size)) @ self.root.T
 
     @functools.cached_property
-    def _tables(self) -> list[evaluation.Tables]:
-        return evaluation.tables_of(self.basis, self.weights[None])
+    def _tables(self) -> list[list[evaluation.Tables]]:
+        precisions = np.float64, np.float32
+        return [evaluation.tables_of(self.basis, self.weights[None], each) for each in precisions]
 
     @functools.cached_property
     def _committee(self) -> list[evaluation.Tables]:

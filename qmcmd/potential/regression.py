@@ -2,6 +2,9 @@
 
 The prior's widths maximise the evidence (MacKay, Neural Comput. 4, 415). They fall off with a
 term's degree, so terms that the labels cannot fix stay small, and stay in the error bars.
+
+What is left of a cell's size error falls as 1 / atoms. So where the cells differ in size, each term
+has a second weight for that error, and the potential is that of the largest cell.
 """
 
 from collections.abc import Sequence
@@ -27,6 +30,7 @@ CONSTANT_WIDTH = 10.0  # eV
 USUAL_MISFITS = np.array([0.12, 1.0, 0.4, 0.3])
 MISFIT_LEEWAY = np.array([1, 2, 1, 1])  # of their logarithms
 SMALLEST_FORCE = 0.05  # eV / Å
+SMALL_CELL = 32  # atoms, whose size error the second weights are
 
 
 class Normal(NamedTuple):
@@ -66,7 +70,7 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
     ground = _ground(labels, start)
     centre = _constants(basis, labels) if start is None else start.weights
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
-    labels = _with_roughness(labels, ground)
+    labels = _with_roughness(labels if start else _with_size_terms(labels), ground)
     misfit = 0.15 * ground.force * USUAL_MISFITS if start is None else np.array(start.misfit)
     expected = misfit
     for remaining in reversed(range(ROUNDS)):
@@ -85,6 +89,7 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
         return Normal.of(labels[:count], misfit).posterior(prior)[0]
 
     validation = validate(labels, weights, root, misfit, fitted_to)
+    weights, root = weights[: basis.size], np.linalg.qr(root[: basis.size].T, mode="r").T
     return Potential(basis, centre + weights, root, Misfit(*misfit.tolist()), ground, validation)
 
 
@@ -95,6 +100,17 @@ def _ground(labels: Sequence[Rows], start: Potential | None) -> Ground:
     if start is not None:
         force, densities = start.ground.force, [*densities, *start.ground[1:]]
     return Ground(force, min(densities), max(densities))
+
+
+def _with_size_terms(labels: list[Rows]) -> list[Rows]:
+    largest = max(rows.atoms * (rows.density > 0) for rows in labels)
+    shares = [SMALL_CELL * (1 / r.atoms - 1 / largest) if r.density else 0 for r in labels]
+    if not any(shares):
+        return labels
+    return [
+        rows._replace(matrix=np.hstack([rows.matrix, share * rows.matrix]))
+        for rows, share in zip(labels, shares, strict=True)
+    ]
 
 
 def _with_roughness(labels: Sequence[Rows], ground: Ground) -> list[Rows]:
@@ -117,7 +133,10 @@ def _constants(basis: Basis, labels: Sequence[Rows]) -> np.ndarray:
 
 
 def _best_prior(basis: Basis, normal: Normal, force: float) -> np.ndarray:
-    """log width = a[order] - b[is a pair] x degree, with weak priors on a and b."""
+    """log width = a[order] - b[is a pair] x degree, with weak priors on a and b.
+
+    A size error's weight has a further c - d x degree.
+    """
     kinds = len(basis.elements)
     features = np.zeros((1 + len(basis.terms), HIGHEST_ORDER + 2))
     for row, term in zip(features[1:], basis.terms, strict=True):
@@ -125,6 +144,10 @@ def _best_prior(basis: Basis, normal: Normal, force: float) -> np.ndarray:
     features = np.tile(features, (kinds, 1))
     offset = np.log(np.where(features.any(1), force, CONSTANT_WIDTH))
     usual, leeway = np.array([0.5, 0, -1, -2, 0.4, 0.4]), np.array([1.5, 1.5, 1.5, 1.5, 0.1, 0.1])
+    if len(normal.target) > basis.size:
+        more = np.column_stack([features.any(1), features[:, -2:].sum(1)])
+        features, offset = np.block([[features, 0 * more], [features, more]]), np.tile(offset, 2)
+        usual, leeway = np.r_[usual, -3, 0.1], np.r_[leeway, 1.5, 0.1]
 
     def surprise(shifts: np.ndarray) -> tuple[float, np.ndarray]:
         widths = np.exp(offset + features @ (usual + leeway * shifts))

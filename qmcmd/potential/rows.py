@@ -32,7 +32,8 @@ class Rows(NamedTuple):
     noise: np.ndarray  # (n,) its variance
     kinds: np.ndarray  # (n,)
     units: np.ndarray  # (4,) take each kind to eV per atom, eV / Å, and GPa
-    density: float
+    density: float  # 0 for a molecule
+    atoms: int
     roughness: float = 1.0  # see `Ground`
     slack: np.ndarray | float = 0.0  # more variance, for rows that are far off
 
@@ -57,7 +58,7 @@ class Rows(NamedTuple):
         )
         units = np.array([1 / size, 1, 1 / scale / GPa, 1 / scale / GPa])
         matrix, core = np.ascontiguousarray(columns[:, :-1]), columns[:, -1]
-        return cls(matrix, whole - core, whole, errors**2, kinds, units, density(atoms))
+        return cls(matrix, whole - core, whole, errors**2, kinds, units, density(atoms), len(atoms))
 
     def widths(self, misfit: np.ndarray) -> np.ndarray:
         return np.sqrt(self.noise + self.slack + (self.roughness * misfit[..., self.kinds]) ** 2)

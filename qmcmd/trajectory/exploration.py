@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from qmcmd.inputs.atoms import bond_radii
 from qmcmd.inputs.config import Settings
-from qmcmd.potential.calculator import LearnedCalculator
+from qmcmd.potential.calculator import DynamicsCalculator
 from qmcmd.potential.model import DOUBTFUL, Potential
 from qmcmd.storage.frame import Frame
 from qmcmd.trajectory.stepper import Stepper
@@ -50,7 +50,7 @@ def next_to_label(
 def _least_known(stepper: Stepper, potential: Potential, steps: int) -> Atoms:
     """Of the second half, so that the chain moves on; or the first frame that is in real doubt."""
     atoms, candidates = stepper.atoms, []
-    calculator = atoms.calc = LearnedCalculator(potential, quiet=True)
+    calculator = atoms.calc = DynamicsCalculator(potential, quiet=True)
     hottest = HOTTEST[0] * units.kB * (stepper.settings.temperature or 0) + HOTTEST[1]
     while stepper.step < steps:
         before = atoms.copy()

@@ -10,7 +10,7 @@ from qmcmd.core.progress import Event
 from qmcmd.errors import LostError
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned
-from qmcmd.potential.calculator import CHECK_EVERY, LearnedCalculator
+from qmcmd.potential.calculator import CHECK_EVERY, DynamicsCalculator
 from qmcmd.storage.frame import Frame
 from qmcmd.trajectory.stepper import Stepper
 
@@ -24,7 +24,7 @@ def advance(run: Run, stepper: Stepper, last: int) -> None:
     """Up to step `last`, which is one that is stored. Raises LostError before a blow-up."""
     assert isinstance(run.source, Learned)
     atoms, settings = stepper.atoms, stepper.settings
-    calculator = atoms.calc = LearnedCalculator(run.source.potential, quiet=True)
+    calculator = atoms.calc = DynamicsCalculator(run.source.potential, quiet=True)
     block: list[Frame] = []
     unstored: tuple[str, ...] = ()  # a warning from between the stored frames
     has_warned, written = any(frame.warnings for frame in run.frames), time.monotonic()

@@ -13,7 +13,7 @@ from qmcmd.potential.basis import Basis
 from qmcmd.potential.model import Ground, Misfit, Potential
 
 pytestmark = pytest.mark.xdist_group("expansion")
-BASIS = Basis.of((1, 3), 2.6, 4000)
+BASIS = Basis.of((1, 3), 2.6, 2400)
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.normal(0, 0.2, BASIS.size)
 POTENTIAL = Potential(
@@ -66,6 +66,20 @@ def test_turning_mirroring_reordering_and_repeating_change_nothing():
     other.translate([0.3, 9, -2])
     assert attached(other).get_potential_energy() == pytest.approx(2 * atoms.get_potential_energy())
     np.testing.assert_allclose(other.get_forces()[:4:-1], atoms.get_forces() @ turn, atol=1e-8)
+
+
+def test_single_precision_gives_the_same_forces():
+    double, single = (POTENTIAL.predict(thin_cell(), single=each) for each in (False, True))
+    np.testing.assert_allclose(single["forces"], double["forces"], 1e-4, 1e-4)
+
+
+def test_an_atom_feels_its_neighbours_neighbour():
+    def push(last):
+        chain = Atoms("H4", [[x, 0, 0] for x in (0, 0.8, 2.7, last)])
+        return attached(chain).get_forces()[0, 0]
+
+    # No atom has both ends of the chain within its cutoff.
+    assert abs(push(3.45) - push(4.5)) > 1e-3
 
 
 def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():

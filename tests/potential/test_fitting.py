@@ -83,6 +83,20 @@ def test_a_collapsed_frame_does_little_harm(potential):
     assert deviations(mixed)["forces"][0] < 2 * deviations(potential)["forces"][0]
 
 
+def test_the_size_error_of_small_cells_stays_out_of_the_potential():
+    def label(seed, repeats):
+        atoms = toy.shaken(seed, repeats)
+        strength = 1 + 12 * (1 / len(atoms) - 1 / 108)
+        return Rows.of(BASIS, toy.noisy_label(atoms, np.random.default_rng(seed), 1, strength))
+
+    small, large = [label(seed, 2) for seed in range(24)], [label(s, 3) for s in range(24, 28)]
+    told, untold, alone = (
+        deviations(regression.fit(BASIS, labels))["forces"][0]
+        for labels in (small + large, [r._replace(atoms=32) for r in small + large], large)
+    )
+    assert told < min(untold / 2, alone)
+
+
 def test_a_start_keeps_what_it_has_learned(potential):
     few = rows(range(50, 52))
     alone, continued = (regression.fit(BASIS, few, start) for start in (None, potential))
