@@ -133,11 +133,13 @@ class Potential:
         return evaluation.tables_of(self.basis, self._draws, np.float32)
 
     def write(self, path: Path) -> None:
-        terms = [[*term, *[(-1, -1)] * (HIGHEST_ORDER - len(term))] for term in self.basis.terms]
+        terms = np.full((len(self.basis.terms), HIGHEST_ORDER, 3), -1, np.int16)
+        for row, term in zip(terms, self.basis.terms, strict=True):
+            row[: len(term)] = [(ell, *divmod(channel, 2)) for ell, channel in term]
         tree = {
             "elements": np.array(self.basis.elements),
             "cutoff": self.basis.cutoff,
-            "terms": np.array(terms, np.int16),
+            "terms": terms,
             "weights": self.weights,
             "covariance_root": self.root,
             "misfit": self.misfit._asdict(),
@@ -150,7 +152,10 @@ class Potential:
     def read(cls, path: Path) -> "Potential":
         tree = hdf5.read(path, "potential")
         try:
-            terms = (tuple((ell, c) for ell, c in t if ell >= 0) for t in tree["terms"].tolist())
+            terms = (
+                tuple((ell, 2 * function + weighted) for ell, function, weighted in row if ell >= 0)
+                for row in tree["terms"].tolist()
+            )
             basis = Basis(tuple(tree["elements"].tolist()), tree["cutoff"], tuple(terms))
             weights, root = tree["weights"], tree["covariance_root"]
             if (*weights.shape, *root.shape) != (basis.size,) * 3:
