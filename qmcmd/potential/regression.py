@@ -89,7 +89,7 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
         return Normal.of(labels[:count], misfit).posterior(prior)[0]
 
     validation = validate(labels, weights, root, misfit, fitted_to)
-    weights, root = weights[: basis.size], np.linalg.qr(root[: basis.size].T, mode="r").T
+    weights, root = weights[: basis.size], scipy.linalg.rq(root[: basis.size], mode="economic")[0]
     return Potential(basis, centre + weights, root, Misfit(*misfit.tolist()), ground, validation)
 
 
