@@ -92,15 +92,15 @@ def test_the_liquid_has_the_pressure_and_g_that_ase_finds_with_the_true_forces(b
 
 
 def test_the_check_finds_the_true_correction(bench, monkeypatch):
-    monkeypatch.setitem(bench.options["env"], "TOY_STRENGTH", "1.02")
+    monkeypatch.setitem(bench.options["env"], "TOY_STRENGTH", "1.03")
     found = (record := bench.toy_json("check", "liquid", "--frames", 60))["correction"]
     frames = RunFolder(bench.folder / "liquid").frames()[100:]
-    exact = [toy.exact(frame.to_atoms(), 1.02) for frame in frames]
+    exact = [toy.exact(frame.to_atoms(), 1.03) for frame in frames]
     for name, values in (
         ("energy", [each["energy"] for each in exact]),
         ("pressure", [-each["stress"][:3].mean() / units.GPa for each in exact]),
     ):
-        true = np.mean(values) - np.mean([frame.results[name] for frame in frames])
+        true = np.mean(values) - np.mean([frame.estimates[name].mean for frame in frames])
         assert found[f"{name}_error"] < abs(true) / 6
         assert found[name] == pytest.approx(true, abs=3 * found[f"{name}_error"])
     assert found["pressure_error"] == pytest.approx(3 / (3 * 60) ** 0.5, rel=0.3)
