@@ -1,7 +1,9 @@
 """Ranks over MPI, and the device of each."""
 
+import contextlib
 import copy
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -43,6 +45,8 @@ class MPIRanks(Ranks):
             )
         node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
         _claim_device(node.rank)
+        node.Barrier()
+        _unlink_shared_memory()
         node.Free()
         sys.excepthook = self._abort
 
@@ -84,6 +88,18 @@ class MPIRanks(Ranks):
         sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to pass the message on
         self._communicator.Abort(1)
+
+
+def _unlink_shared_memory() -> None:
+    """Once all ranks of a node have mapped it, so that a kill leaves nothing behind.
+
+    MPICH 5 names it after Slurm's job and step, and removes it only at a clean exit. A requeued
+    job has the same numbers, and would find the old contents and fail or hang in MPI_Init.
+    """
+    with contextlib.suppress(OSError):
+        mapped = Path("/proc/self/maps").read_text()
+        for name in re.findall(r"/dev/shm/mpich_\w+$", mapped, re.MULTILINE):
+            Path(name).unlink(missing_ok=True)
 
 
 def _claim_device(local_rank: int) -> None:

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import httpx
@@ -17,6 +18,7 @@ SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 SlurmUser=root
+FirstJobId={first_job}
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 ProctrackType=proctrack/linuxproc
@@ -47,7 +49,9 @@ def output(*command, env=None, **options):
 @contextlib.contextmanager
 def slurm(folder):
     host, key = socket.gethostname().partition(".")[0], folder / "munge.key"
-    text = SLURM_CONF.format(host=host, folder=folder, ports=(free_port(), free_port()))
+    # As on a real cluster, a job's number is new to the node: MPICH names shared memory after it.
+    ports, first_job = (free_port(), free_port()), int(time.time()) % 10**7 + 1
+    text = SLURM_CONF.format(host=host, folder=folder, ports=ports, first_job=first_job)
     (folder / "slurm.conf").write_text(text)
     key.write_bytes(os.urandom(128))
     key.chmod(0o600)

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import signal
 import tempfile
 from pathlib import Path
@@ -93,6 +94,8 @@ def test_continuations_are_bounded(site):
 def test_a_killed_job_shows_as_crashed(site):
     run = site.submit("killed", 10**5)
     job = site.wait_for_frames("killed")
+    mapped = [Path(f"/proc/{rank}/maps").read_text() for rank in ranks_with(f"SLURM_JOB_ID={job}")]
+    segments = set(re.findall(r"/dev/shm/mpich_\w+", "".join(mapped)))
     # As the kernel does when memory runs out. Slurm's own KILL sends TERM first.
     for process in processes_with(f"QMCMD_TEST={site.folder}", f"SLURM_JOB_ID={job}"):
         with contextlib.suppress(ProcessLookupError):
@@ -100,6 +103,9 @@ def test_a_killed_job_shows_as_crashed(site):
     state = final_state(site.api, run)
     assert (state["type"], f"Slurm job {job} ended" in state["message"]) == ("CRASHED", True)
     site.wait_until_idle()
+    # A requeued job would find them, and its ranks would not start.
+    assert segments
+    assert not any(map(os.path.exists, segments))
 
 
 def test_cancelling_in_prefect_cancels_the_job(site):
