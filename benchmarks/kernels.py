@@ -95,7 +95,7 @@ class Case:
             return kinetic_energy(found.jacobian.dense_array, found.laplacian)
 
         def batch(state, geometry, electrons):
-            return over_walkers(functools.partial(one, state, geometry), electrons, laplacian=True)
+            return over_walkers(functools.partial(one, state, geometry), electrons, copies=4)
 
         arguments = self.chain.state, self.chain.geometry, self.chain.electrons.astype("float32")
         compiled = jax.jit(batch).lower(*arguments).compile(options)

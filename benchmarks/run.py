@@ -14,6 +14,7 @@ import kernels
 import other_codes
 import potential
 import processes
+import pseudopotentials
 import scaling
 import storage
 
@@ -30,6 +31,8 @@ BENCHMARKS = {
     "memory": processes.memory,
     "storage": storage.late_against_early,
     "potential": potential.steps_and_sizes,
+    "oxygen": pseudopotentials.force_on_oxygen,
+    "nonlocal": pseudopotentials.nonlocal_share,
     "pyqmc": other_codes.against_pyqmc,
     "deepqmc": other_codes.against_deepqmc,
 }

@@ -13,6 +13,8 @@ definitions:
   one_at_a_time: &one_at_a_time
     limit: 1
     collision_strategy: CANCEL_NEW
+    # A run keeps its slot this long while its job waits in the queue. Prefect allows no more.
+    grace_period_seconds: 86400
 
 deployments:
   - name: md

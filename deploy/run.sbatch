@@ -8,7 +8,12 @@
 #SBATCH --open-mode=append
 set -u
 
-qmcmd "$@" --ranks "${SLURM_NTASKS:-1}" &
+# Without --ntasks: a rank for each GPU, or else for each CPU of the first node, on every node.
+per_node=${SLURM_NTASKS_PER_NODE:-${SLURM_GPUS_ON_NODE:-$((${SLURM_CPUS_ON_NODE:-1} / ${SLURM_CPUS_PER_TASK:-1}))}}
+if [ -z "${SLURM_NTASKS:-}" ]; then
+    export SLURM_NTASKS_PER_NODE=$per_node SLURM_OVERCOMMIT=1
+fi
+qmcmd "$@" --ranks "${SLURM_NTASKS:-$((per_node * ${SLURM_JOB_NUM_NODES:-1}))}" &
 driver=$!
 warned=false
 trap 'warned=true; kill -TERM "$driver"' USR1

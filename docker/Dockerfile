@@ -15,6 +15,7 @@ RUN apt-get update \
     && install -d -o qmcmd -g qmcmd /data
 ENV PATH=/opt/venv/bin:$PATH \
     DO_NOT_TRACK=1 \
+    PREFECT_UI_STATIC_DIRECTORY=/tmp/prefect-ui \
     PREFECT_SERVER_ANALYTICS_ENABLED=false \
     PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY=false
 

@@ -14,7 +14,7 @@ services:
       retries: 20
 
   server:
-    image: qmcmd:local
+    image: qmcmd-server:local
     build: &build
       context: ..
       dockerfile: docker/Dockerfile
@@ -35,7 +35,7 @@ services:
         condition: service_healthy
 
   worker:
-    image: qmcmd:local
+    image: qmcmd-worker:local
     build: *build
     entrypoint: ["python", "/opt/qmcmd/deploy/start.py", "--api", "http://server:4200/api"]
     init: true

@@ -1,6 +1,9 @@
 """The ASE calculator."""
 
+import copy
+import difflib
 import functools
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,13 +21,14 @@ from ase.calculators.calculator import (
 from ase.units import GPa
 
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.atoms import size_note, summary, to_system
+from qmcmd.inputs import electrons
+from qmcmd.inputs.atoms import notes, summary, to_system
 from qmcmd.inputs.config import Settings, merge, resolve
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned, OpenSource, QuantumMonteCarlo
 from qmcmd.parallel.mpi import MPIRanks, launched_ranks
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.storage.folder import RunFolder
+from qmcmd.storage.folder import FolderBusyError, RunFolder
 
 # Changing these leaves the trained wave function valid.
 PER_CALCULATION = {"force_error", "stress_error", "charge", "spin", "twist"}
@@ -33,6 +37,22 @@ SAME_GEOMETRY = 1e-8  # Å; ranks on unlike processors may round differently
 
 class CalculatorInputError(InputError, ase_calculator.InputError):
     """Caught both as qmcmd's and as ASE's error for bad input."""
+
+
+def _in_keywords(error: InputError) -> CalculatorInputError:
+    """The same message, with the calculator's keywords in place of flags and dotted names."""
+    text = str(error).replace("Choose another --output", "Choose another `directory`")
+    if unknown := re.match(r"Unknown setting `(\w+)`", text):
+        own = difflib.get_close_matches(
+            unknown[1], ["directory", "config", "quiet", "output"], 1, 0.7
+        )
+        hint = f" Did you mean `{own[0].replace('output', 'directory')}`?" if own else ""
+        text = text.partition(" Did you mean")[0] + hint if own else text
+    text = text.replace("Unknown setting", "Unknown keyword")
+    text = re.sub(r"(Did you mean )`(\w+)\.(\w+)`", r'\1`\2={"\3": ...}`', text)
+    text = re.sub(r"--pseudopotentials (ccecp|none)", r'`pseudopotentials="\1"`', text)
+    text = re.sub(r"--([a-z][a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
+    return CalculatorInputError(text)
 
 
 class QMCCalculator(Calculator):
@@ -71,6 +91,7 @@ class QMCCalculator(Calculator):
         self._config, self._quiet = config, quiet
         self._run: Run | None = None
         self._options: dict[str, Any] = {}
+        self._is_copy = False
         launched = launched_ranks()
         self.world = MPIRanks(launched) if launched > 1 else None
         super().__init__(directory=str(directory or "."), **settings)
@@ -114,12 +135,33 @@ class QMCCalculator(Calculator):
                 )
             return settings.model_copy(update={"ranks": self.world.size})
         except InputError as error:
-            raise CalculatorInputError(str(error)) from None
+            raise _in_keywords(error) from None
 
     def reset(self) -> None:
         """Forget the results. The wave function is kept, and the next samples are new ones."""
         super().reset()
         self.errors, self.force_covariance, self.size_correction = {}, None, None
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE does not look at `atoms.info`, which may hold the charge and the spin."""
+        changes = list(super().check_state(atoms, tol))
+        same = self.atoms is None or electrons.stated(atoms) == electrons.stated(self.atoms)
+        return changes if same else [*changes, "initial_charges"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Settings and results. The wave function returns from the `directory`, if that is free."""
+        folder = self._folder and RunFolder(self._folder.path)
+        return vars(self) | {"_run": None, "_folder": folder, "world": None, "_is_copy": True}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.world = MPIRanks(launched) if (launched := launched_ranks()) > 1 else None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The folder stays with the original, so that both can compute."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__() | {"_folder": None}, memo))
+        return twin
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -146,7 +188,7 @@ class QMCCalculator(Calculator):
             system = to_system(subject, self._settings)
             if self._run is None:
                 greeting = [summary(subject, system)]
-                greeting += [] if self._settings.potential else size_note(system, self._settings)
+                greeting += [] if self._settings.potential else notes(system, self._settings)
                 self._run = self._open("\n".join(greeting))
             self._run.optimize(subject)
             frame = self._run.measure(subject)
@@ -154,7 +196,7 @@ class QMCCalculator(Calculator):
         except InputError as error:
             if self._run is not None and self._settings.ranks > 1:
                 self.close()
-            raise CalculatorInputError(str(error)) from None
+            raise _in_keywords(error) from None
         except BaseException as error:
             self.close()
             if isinstance(error, CalculationError):
@@ -169,6 +211,12 @@ class QMCCalculator(Calculator):
     def _open(self, greeting: str) -> Run:
         ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)
         leads = ranks is None or ranks.rank == 0
+        if self._folder is not None and self._is_copy:
+            try:
+                self._folder.check_free()
+            except FolderBusyError as error:
+                warnings.warn(f"{error} This copy of the calculator stores nothing.", stacklevel=2)
+                self._folder = None
         if self._folder is not None and leads:
             self._folder.open("calculator", "any", self._settings, [])
         if ranks is not None:
@@ -197,6 +245,7 @@ def _common_atoms(atoms: Atoms, ranks: Ranks) -> Atoms:
         "positions": atoms.positions,
         "cells": atoms.cell.array * atoms.pbc[:, None],
         "charges": atoms.get_initial_charges(),
+        "charges in `info`": np.hstack([[], *electrons.stated(atoms).values()]),
         "magnetic moments": atoms.get_initial_magnetic_moments(),
     }
     first, *others = ranks.gather(mine)

@@ -136,8 +136,12 @@ def prefect_server(home, **settings):
         yield env
 
 
+def request(method, env, route, body):
+    password = env.get("PREFECT_API_AUTH_STRING")
+    auth, address = password and tuple(password.split(":", 1)), f"{env['PREFECT_API_URL']}/{route}"
+    response = httpx.request(method, address, json=body, auth=auth, trust_env=False, timeout=60)
+    return response.raise_for_status()
+
+
 def query(env, route, **body):
-    response = httpx.post(
-        f"{env['PREFECT_API_URL']}/{route}", json=body, trust_env=False, timeout=60
-    )
-    return response.raise_for_status().json()
+    return request("POST", env, route, body).json()

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import threading
 
 import ase.io
@@ -6,14 +8,15 @@ import pytest
 from ase import Atoms, units
 from ase.calculators.calculator import InputError, PropertyNotImplementedError
 from ase.calculators.socketio import SocketClient, SocketIOCalculator
+from ase.constraints import FixAtoms
 from ase.filters import FrechetCellFilter
 from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS, FIRE
 from ase.vibrations import Vibrations
-from services import write_inputs
+from services import qmcmd_json, write_inputs
 from systems import FOUR_SITES, TRICLINIC
 
-from qmcmd import QMCCalculator
+from qmcmd import QMCCalculator, System
 
 pytestmark = pytest.mark.xdist_group("engine")  # one process compiles the kernels for all
 
@@ -132,3 +135,52 @@ def test_serving_i_pi_on_a_unix_socket(calculator, tmp_path):
         forces = driven.get_forces()
     client.join()
     np.testing.assert_allclose(forces, served.calc.results["forces"])
+
+
+def test_copies_of_atoms_compute_beside_the_original(calculator, tmp_path):
+    atoms = h2()
+    with calculator(directory=tmp_path / "out") as atoms.calc:
+        energy = atoms.get_potential_energy()
+        twin, thawed = copy.deepcopy(atoms), pickle.loads(pickle.dumps(atoms))
+        assert twin.get_potential_energy() == thawed.get_potential_energy() == energy
+        twin.positions[1, 2] = thawed.positions[1, 2] = 0.7
+        assert twin.get_potential_energy() != energy
+        with pytest.warns(UserWarning, match="stores nothing"):
+            assert thawed.get_potential_energy() == twin.get_potential_energy()
+    assert len(ase.io.read(tmp_path / "out" / "trajectory.extxyz", ":")) == 1
+
+
+def test_a_charge_in_info_counts_and_reads_back_with_the_constraints(calculator, tmp_path):
+    atoms = h2()
+    atoms.set_constraint(FixAtoms([0]))
+    with calculator(directory=tmp_path / "out") as atoms.calc:
+        neutral = atoms.get_potential_energy()
+        atoms.info |= {"charge": 1, "spin": 2}
+        assert 15 < atoms.get_potential_energy() - neutral < 18  # the ionisation energy
+    record = qmcmd_json("inspect", tmp_path / "out" / "trajectory.extxyz")
+    assert (record["electrons"], record["fixed"]) == ([1, 0], [0])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"walkers": 64}, 'keyword `walkers`. Did you mean `sampling={"walkers": ...}`'),
+        ({"dirctory": "a"}, "Did you mean `directory`"),
+        ({"pseudopotential": "ccecp"}, "Did you mean `pseudopotentials`"),
+    ],
+)
+def test_a_wrong_keyword_is_answered_with_the_right_one(keywords, message):
+    with pytest.raises(InputError, match=message):
+        QMCCalculator(**keywords)
+
+
+def test_a_run_keeps_its_pseudopotential_and_goes_on_with_it(calculator, tmp_path):
+    """The exact energy of lithium's one valence electron is -0.19685 Ha."""
+    atoms, path = Atoms("Li"), tmp_path / "mine.nw"
+    path.write_text(System([3], [[0, 0, 0]], pseudopotentials="ccecp").pseudopotentials)
+    for _ in range(2):
+        with calculator(directory=tmp_path / "out", pseudopotentials=path) as atoms.calc:
+            assert atoms.get_potential_energy() / units.Ha == pytest.approx(-0.19685, abs=1e-3)
+        atoms.positions += 0.1
+    assert (tmp_path / "out" / "pseudopotentials.nw").read_text() == path.read_text()
+    assert len(ase.io.read(tmp_path / "out" / "trajectory.extxyz", ":")) == 2

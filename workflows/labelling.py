@@ -24,7 +24,7 @@ def label(
     with job.start() as run:
         for atoms in job.structures[len(run.frames) :]:
             label_or_record(run, atoms)
-        job.folder.write_labels(run.frames)
+        job.folder.write_labels(run.frames, job.structures)
         failed = [index for index, frame in enumerate(run.frames) if frame.failure]
         job.folder.note(summary={"failed": failed})
         count = len(run.frames) - len(failed)

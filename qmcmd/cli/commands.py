@@ -229,6 +229,16 @@ def report(run_dir: RunDirectory, as_json: Json = False) -> None:
     print(json.dumps({"report": path}) if as_json else path)
 
 
+@app.command()
+def doctor(
+    ranks: Annotated[int, typer.Option(min=1, max=4096, help="As many as a run will have.")] = 1,
+    folder: Annotated[Path, typer.Option(help="Where runs will be written.")] = Path(),
+    as_json: Json = False,
+) -> None:
+    """Check the launcher, devices, folder and arithmetic. On a cluster, run it inside a job."""
+    import_module("qmcmd.cli.doctor").doctor(ranks, folder, as_json)
+
+
 def _prepare(command: str, structure: Path, shared: Shared) -> Job:
     job = prepare(command, structure, shared.output, shared.config, shared.options)
     job.folder.check_free()

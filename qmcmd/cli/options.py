@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from ase.data import chemical_symbols
 
 from qmcmd.inputs.config import Settings, merge
 
@@ -44,6 +45,7 @@ PARAMETERS = [
     _option("seed", int, "N"),
     _option("charge", int, "Q"),
     _option("spin", int, "UP_MINUS_DOWN"),
+    _option("pseudopotentials", str, "ccecp|none|FILE"),
     _option("twist", tuple[float, float, float], "A B C"),
     _option("twists", tuple[int, int, int], "NA NB NC"),
     _option("bulk", bool),
@@ -56,6 +58,7 @@ PARAMETERS = [
     _option("potential", str, "RUN_DIR|FILE|hydrogen"),
     _option("format", str, "NAME"),
     _option("units", str, "angstrom|bohr"),
+    _option("elements", str, "SYMBOL ..."),
     inspect.Parameter("as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Json),
 ]
 
@@ -81,6 +84,9 @@ def spread_lists(arguments: list[str]) -> list[str]:
     flag = "--temperature" if arguments[:1] == ["learn"] else "--scales"
     spread: list[str] = []
     for word in arguments:
+        if spread[-2:-1] == ["--elements"] and word in ("D", *chemical_symbols):
+            spread[-1] += f" {word}"
+            continue
         follows = spread[-2:-1] == [flag] or (spread and spread[-1].startswith(f"{flag}="))
         spread += [flag, word] if follows and _is_number(word) else [word]
     return spread

@@ -11,10 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from qmcmd.core import units
 from qmcmd.core.progress import Event, Report, silent
-from qmcmd.engine import pretraining, snapshot, transfer
+from qmcmd.engine import examination, pretraining, snapshot, transfer
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.config import Settings
+from qmcmd.optimization import stopping
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.storage import checkpoint, hdf5
@@ -75,8 +76,16 @@ class Engine:
         followed = self.ensemble and following.follow(
             self.ensemble, system, self.settings, self.ranks
         )
-        self._train(followed or self._start(system, transfer.find_start(system, self.settings)))
+        self._train(followed or self._start(system, self._source(system)))
         return self.history()
+
+    def _source(self, system: System) -> hdf5.Tree | None:
+        """No model is shipped for pseudopotentials, so the last cell's own is the best start."""
+        if self.ensemble and system.has_pseudopotentials and self.settings.wavefunction is None:
+            model = snapshot.model_tree(self.ensemble.psi, self.ensemble.problem.system)
+            if transfer.fits(model, system):
+                return {"model": model}
+        return transfer.find_start(system, self.settings)
 
     def _train(self, ensemble: Ensemble) -> None:
         self.ensemble, progress = ensemble, ensemble.training
@@ -120,9 +129,15 @@ class Engine:
             outcome, walkers = measuring.measure(self.ensemble, self._context(), wanted)
             self.ensemble, done = self.ensemble._replace(walkers=walkers), self.ensemble.training
             if isinstance(outcome, Measurement):
-                return outcome
+                return self._with_doubts(outcome)
             more = done._replace(planned=len(done.energies) + outcome, by_rule=False)
             self._train(self.ensemble._replace(training=more._replace(finished=False)))
+
+    def _with_doubts(self, result: Measurement) -> Measurement:
+        assert self.ensemble is not None
+        done, electrons = self.ensemble.training, self.ensemble.problem.system.electrons
+        doubts = [] if done.warm else stopping.doubts(done.energies, done.variances, electrons)
+        return dataclasses.replace(result, warnings=(*doubts, *result.warnings))
 
     @one_blas_thread
     def analyze(self, samples: int) -> dict[str, Any]:
@@ -136,6 +151,10 @@ class Engine:
         random = self.ranks.random(self.settings.seed)
         context = Context(self.settings, self.ranks, random, self._report_or_stop)
         pretraining.train(systems, steps, self._start, self.folder, context)
+
+    def examine(self, what: str, *arguments: Any) -> Any:
+        """One function of `examination`."""
+        return getattr(examination, what)(*arguments, self if what == "sample_rate" else self.ranks)
 
     def close(self) -> None:
         """An engine in the caller's process holds nothing to release."""

@@ -64,8 +64,8 @@ def _with_shared_kernels(members: list[Ensemble]) -> list[Ensemble]:
     """Alike cells get the same plane waves and Ewald sums, so that hundreds compile as a few."""
 
     def kind(member: Ensemble) -> Hashable:
-        system, coulomb = member.problem.system, member.problem.hamiltonian.coulomb
-        return system.ions, system.spins, coulomb.images, member.psi.model.images
+        system, h = member.problem.system, member.problem.hamiltonian
+        return system.ions, system.spins, h.coulomb.images, h.semilocal, member.psi.model.images
 
     groups, joined = defaultdict(list), {}
     for member in members:

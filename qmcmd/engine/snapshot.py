@@ -13,11 +13,12 @@ from qmcmd.parallel.ranks import Ranks
 from qmcmd.storage.hdf5 import Tree
 from qmcmd.vmc.following import walkers_per_rank
 from qmcmd.vmc.state import Context, Ensemble, Problem, Training, Walkers, WaveFunction
+from qmcmd.wavefunction.augmented_orbitals import bloch_orbitals
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
-from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.settings import WaveFunctionSettings
+from qmcmd.wavefunction.valence_orbitals import molecular_orbitals
 
 PLAIN_FIELDS = "basis", "first_cell", "ewald_cell", "twists", "weights"  # of the problem
 
@@ -28,6 +29,7 @@ def model_tree(psi: WaveFunction, system: System) -> Tree:
         "network": psi.model.settings.model_dump(),
         "parameters": psi.model.layout.unpack(psi.parameters),
         "elements": np.unique(system.numbers),
+        "pseudopotentials": system.pseudopotentials,
         "periodic": system.cell is not None,
         "age": psi.age,
     }
@@ -63,7 +65,7 @@ def from_tree(tree: Tree, context: Context) -> Ensemble:
         stored = tree["bands"]
         images, miller = tuple(stored["images"].tolist()), _triples(stored["miller"])
         flags = stored["twisted"], stored["shared"]
-        orbitals = BlochOrbitals(
+        orbitals = bloch_orbitals(system.ions)(
             system.ions, system.spins, miller, network.plane_wave_cutoff, images, *flags
         )
         orbitals = dataclasses.replace(orbitals, stretch=_stretch(stored, orbitals, tree))
@@ -71,7 +73,7 @@ def from_tree(tree: Tree, context: Context) -> Ensemble:
             network, orbitals, layout, images, _triples(stored["long_waves"])
         )
     else:
-        model = NeuralWaveFunction(network, MolecularOrbitals(system.ions, system.spins), layout)
+        model = NeuralWaveFunction(network, molecular_orbitals(system.ions, system.spins), layout)
     history = {name: tuple(tree["training"][name].tolist()) for name in ("energies", "variances")}
     plain: Tree = {name: tree.get(name) for name in PLAIN_FIELDS}
     tolerance = context.settings.sampling.ewald_tolerance

@@ -42,18 +42,27 @@ def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
     if not fits(tree["model"], system) and not same_molecule(tree, system):
         raise InputError(
             f"The wave function `{choice}` does not fit this system. One of a periodic cell serves "
-            "any cell of the same elements; one of a molecule needs the same atoms and spins."
+            "any cell of the same elements; one of a molecule needs the same atoms and spins. "
+            "Both need the same --pseudopotentials."
         )
     return tree
 
 
 def fits(model: hdf5.Tree, system: System) -> bool:
+    return bool(model["periodic"] and system.cell is not None and _same_ions(model, system))
+
+
+def _same_ions(model: hdf5.Tree, system: System) -> bool:
     same_elements = np.array_equal(model["elements"], np.unique(system.numbers))
-    return bool(model["periodic"] and system.cell is not None and same_elements)
+    return same_elements and model.get("pseudopotentials", "none") == system.pseudopotentials
 
 
 def same_molecule(tree: hdf5.Tree, system: System) -> bool:
-    if tree["model"]["periodic"] or system.cell is not None:
+    if (
+        tree["model"]["periodic"]
+        or system.cell is not None
+        or not _same_ions(tree["model"], system)
+    ):
         return False
     stored = tree["system"]
     return (tuple(stored["numbers"]), tuple(stored["spins"])) == (system.numbers, system.spins)

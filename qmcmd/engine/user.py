@@ -49,7 +49,9 @@ def measure(
     if cell is not None:
         transform = reduction(cell)
         cell = transform @ cell
-        trial = UserWaveFunction(log_psi, tuple(map(tuple, np.linalg.inv(transform).round())))
+        restore = tuple(map(tuple, np.linalg.inv(transform).round()))
+        twisted = system.has_pseudopotentials and bool(system.twist.any())
+        trial = UserWaveFunction(log_psi, restore, twisted)
     geometry = Geometry(system.positions, cell, np.stack([system.twist] * 2))
 
     ranks, sampling = Ranks(), SamplingSettings(walkers=512 if samples >= 8192 else 64)

@@ -21,13 +21,12 @@ from qmcmd.estimators.pulay import acceptance_average, pulay_term
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.coulomb import Potential
-from qmcmd.hamiltonian.hamiltonian import Hamiltonian, LocalEnergy, Ratio
+from qmcmd.hamiltonian.hamiltonian import LocalEnergy
 from qmcmd.hamiltonian.system import System
-from qmcmd.kernels.pairs import cell_inverse
 from qmcmd.kernels.types import Array, Geometry
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.diagnostics import FEW, Drift, Tails
-from qmcmd.wavefunction.response import coordinate_count, deform
+from qmcmd.wavefunction.response import coordinate_count
 
 
 def coulomb_slope(form: str, potential: Potential, charges: np.ndarray, drift: Array) -> Array:
@@ -53,17 +52,6 @@ def kinetic_slope(energy: LocalEnergy, geometry: Geometry) -> tuple[Array, Array
     tensor = (g.conj().T @ g).real - slopes - 2 * g.real.T @ field
     shear = _in_voigt_order(jnp.trace(tensor) / 3 * np.eye(3) - tensor)
     return zeros.at[-6:].set(shear), zeros.at[-6:-3].set(-2 / 3 * energy.kinetic.real)
-
-
-def nonlocal_slope(h: Hamiltonian, ratio: Ratio, electrons: Array, geometry: Geometry) -> Array:
-    """Of the nonlocal terms, (p,), with Psi held fixed in the fractional coordinates of (17)."""
-
-    def energy(change: Array) -> Array:
-        moved, there = deform(change, electrons, geometry)
-        back = np.eye(3) if there.cell is None else cell_inverse(there.cell) @ geometry.cell
-        return h.nonlocal_energy(lambda others: ratio(others @ back), moved, there).real
-
-    return jax.grad(energy)(jnp.zeros(coordinate_count(geometry)))
 
 
 def _in_voigt_order(tensor: Array) -> Array:
@@ -119,7 +107,7 @@ class EnergySlope(Estimator):
             controls = local.controls if settings.control_variates else None
             if settings.cutoff == "each_end":
                 chi = end_factor(local.node_distance, self.epsilon, current.has_phase)
-                operator = operator + (chi[:, None] - 1) * local.kinetic_shear
+                operator = operator + (chi[:, None] - 1) * local.singular
                 if controls is not None and local.flows is not None:
                     flows = local.flows.terms(local.energy.real, chi)
                     controls = controls._replace(forces=np.dstack([controls.forces, flows]))

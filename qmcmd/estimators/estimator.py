@@ -36,7 +36,7 @@ class Local(NamedTuple):
     winding: Any  # the share of that gradient that is the phase's
     drift: Any  # (N, 3): Re grad log Psi
     operators: dict[str, Any]  # (p,): dH/dp, for each Hellmann-Feynman estimator
-    kinetic_shear: Any  # (p,): the operators' part that grows as 1 / node_distance^2
+    singular: Any  # (p,): the operators' part that grows as 1 / node_distance^2
     slopes: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
     controls: Controls | None
     flows: Flows | None

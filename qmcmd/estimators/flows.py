@@ -45,7 +45,7 @@ def _shapes(t: Array) -> Array:
 
 
 def flows(potential: Potential, charges: np.ndarray, g: Array, deviations: Array) -> Flows:
-    """From g (fillings, N, 3) and E_L - E (fillings,) of one walker, without nonlocal terms."""
+    """From g (fillings, N, 3) and E_L - E (fillings,) of one walker."""
     radii = jnp.minimum(RADIUS / charges, potential.spacings)
     radii = radii if potential.reach is None else jnp.minimum(radii, potential.reach)
     drift = g.real.mean(0)

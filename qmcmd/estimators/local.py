@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.estimators import stein_fields
-from qmcmd.estimators.energy_slope import coulomb_slope, kinetic_slope, nonlocal_slope
+from qmcmd.estimators import space_warp, stein_fields
+from qmcmd.estimators.energy_slope import coulomb_slope, kinetic_slope
 from qmcmd.estimators.estimator import InBands, Local
 from qmcmd.estimators.flows import flows
-from qmcmd.hamiltonian.hamiltonian import Hamiltonian, ratio_to
+from qmcmd.hamiltonian.hamiltonian import Hamiltonian, LocalEnergy
 from qmcmd.kernels.compiler import kernel, over_walkers
 from qmcmd.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.wavefunction.bands import Bands
@@ -40,11 +41,20 @@ def observe(
     observer: Observer, state: State, response: PyTree, geometry: Geometry, electrons: Array
 ) -> Local:
     """For electrons (W, N, 3) with their fillings in `state`; `response` is the bands' in p."""
+    if observer.hamiltonian.semilocal is not None:
+        return over_walkers(
+            lambda x, z: _observe_warped(
+                observer, state._replace(filling=z), response, geometry, x
+            ),
+            electrons,
+            state.filling,
+            copies=observer.hamiltonian.copies,
+        )
     local = over_walkers(
         lambda x, filling: _observe(observer, state._replace(filling=filling), geometry, x),
         electrons,
         state.filling,
-        laplacian=True,
+        copies=observer.hamiltonian.copies,
     )
     last = slice(-len(response[0]) if response else None, None)
     slopes = local.slopes.at[:, last].add(band_contribution(local.bands.slopes, response))
@@ -77,35 +87,92 @@ def _observe(observer: Observer, state: State, geometry: Geometry, electrons: Ar
     trial, hamiltonian = observer.trial, observer.hamiltonian
 
     def energy_and_slopes(filled: State) -> PyTree:
-        walker = trial, filled, electrons, geometry
-        energy = hamiltonian.local_energy(*walker)
-        shear, trace = kinetic_slope(energy, geometry)
-        others = shear + trace + nonlocal_slope(hamiltonian, ratio_to(*walker), electrons, geometry)
-        return energy, shear, others
+        energy = hamiltonian.local_energy(trial, filled, electrons, geometry)
+        return energy, *kinetic_slope(energy, geometry)
 
     def logs(change: Array, bands: PyTree) -> Array:
         deformed, there = deform(change, electrons, geometry), state._replace(bands=bands)
         return _for_each_filling(lambda filled: trial.signed_log_psi(filled, *deformed)[0], there)
 
-    energies, shear, others = _for_each_filling(energy_and_slopes, state)
-    first = jax.tree.map(lambda leaf: leaf[0], energies)
-    potential, nodal_gradient = first.potential, first.derivatives.nodal_gradient
-    energy, drift = energies.total.mean(), energies.derivatives.gradient.real.mean(0)
-    deviations, origin = energies.total - energy, jnp.zeros(coordinate_count(geometry))
+    energies, shear, trace = _for_each_filling(energy_and_slopes, state)
+    origin = jnp.zeros(coordinate_count(geometry))
     log_psi, pull_back = jax.vjp(logs, origin, state.bands)
     slopes, through_bands = mean_derivatives(pull_back, log_psi)
-    pulay, pulay_bands = origin, ()
+    local = _common(observer, state, geometry, electrons, energies, log_psi, slopes)
+    deviations, pulay, pulay_bands = energies.total - local.energy, origin, ()
     if state.filling:
         pulay, pulay_bands = pull_back((deviations.conj() / len(log_psi)).astype(log_psi.dtype))
+
+    potential = jax.tree.map(lambda leaf: leaf[0], energies.potential)
+    charges, flowing = np.array(hamiltonian.coulomb.charges), None
+    if observer.with_controls:
+        gradients = energies.derivatives.gradient
+        flowing = flows(potential, charges, gradients, energies.total - local.energy.real)
+    return local._replace(
+        operators={
+            form: coulomb_slope(form, potential, charges, local.drift) + (shear + trace).mean(0)
+            for form in observer.forms
+        },
+        singular=shear.mean(0),
+        flows=flowing,
+        pulay=pulay,
+        bands=InBands(through_bands, pulay_bands, stein_fields.dipoles(potential, local.drift)),
+    )
+
+
+def _observe_warped(
+    observer: Observer, state: State, response: PyTree, geometry: Geometry, electrons: Array
+) -> Local:
+    """With pseudopotentials the warped dE_L/dp stands in for every Hellmann-Feynman form."""
+    trial, hamiltonian = observer.trial, observer.hamiltonian
+    weights = space_warp.shares(electrons, geometry, hamiltonian)
+
+    def after(function: Callable[..., PyTree], change: Array) -> PyTree:
+        there, *walker = space_warp.warped(change, weights, response, state, electrons, geometry)
+        return _for_each_filling(lambda filled: function(filled, *walker), there)
+
+    def mean_energy(change: Array) -> tuple[Array, LocalEnergy]:
+        energies = after(partial(hamiltonian.local_energy, trial), change)
+        return energies.total.real.mean(), energies
+
+    def logs(change: Array) -> tuple[Array, Array]:
+        log_psi = after(trial.signed_log_psi, change)[0]
+        return log_psi.real.astype(float), log_psi
+
+    origin = jnp.zeros(coordinate_count(geometry))
+    operator, energies = jax.grad(mean_energy, has_aux=True)(origin)
+    _, pull_back, log_psi = jax.vjp(logs, origin, has_aux=True)
+    (slopes,) = pull_back(jnp.full(len(log_psi), 1 / len(log_psi)))
+    jacobian = space_warp.jacobian_slopes(electrons, geometry, hamiltonian)
+    slopes = slopes.at[: len(jacobian)].add(jacobian)
+    local = _common(observer, state, geometry, electrons, energies, log_psi, slopes)
+    deviations = (energies.total - local.energy).real / len(log_psi)
+    return local._replace(
+        operators=dict.fromkeys(observer.forms, operator),
+        singular=operator,
+        pulay=2 * pull_back(deviations)[0] if state.filling else origin,
+    )
+
+
+def _common(
+    observer: Observer,
+    state: State,
+    geometry: Geometry,
+    electrons: Array,
+    energies: LocalEnergy,
+    log_psi: Array,
+    slopes: Array,
+) -> Local:
+    """All that does not depend on the form of dH/dp, from the `energies` of each filling."""
+    first = jax.tree.map(lambda leaf: leaf[0], energies)
+    energy, drift = energies.total.mean(), energies.derivatives.gradient.real.mean(0)
+    nodal_gradient, controls = first.derivatives.nodal_gradient, None
+    node_distance = 1 / jnp.linalg.norm(nodal_gradient)
     if geometry.cell is not None:
         slopes = slopes.at[-6:-3].add(len(electrons) / 2)  # the strain's Jacobian
-
-    charges, controls, flowing = np.array(hamiltonian.coulomb.charges), None, None
     if observer.with_controls:
-        controls = stein_fields.controls(potential, drift, geometry, hamiltonian.ions, observer.up)
-        without_nonlocal = energies.kinetic + potential.energy - energy.real
-        flowing = flows(potential, charges, energies.derivatives.gradient, without_nonlocal)
-    node_distance = 1 / jnp.linalg.norm(nodal_gradient)
+        ions = observer.hamiltonian.ions
+        controls = stein_fields.controls(first.potential, drift, geometry, ions, observer.up)
     return Local(
         electrons=electrons,
         filling=state.filling,
@@ -114,15 +181,11 @@ def _observe(observer: Observer, state: State, geometry: Geometry, electrons: Ar
         node_distance=node_distance,
         winding=jnp.linalg.norm(nodal_gradient.imag) * node_distance,
         drift=drift,
-        operators={
-            form: coulomb_slope(form, potential, charges, drift) + others.mean(0)
-            for form in observer.forms
-        },
-        kinetic_shear=shear.mean(0),
+        operators={},
+        singular=None,
         slopes=slopes,
         controls=controls,
-        flows=flowing,
-        energy_variance=jnp.abs(deviations[0]) ** 2,
-        pulay=pulay,
-        bands=InBands(through_bands, pulay_bands, stein_fields.dipoles(potential, drift)),
+        flows=None,
+        energy_variance=jnp.abs(first.total - energy) ** 2,
+        pulay=None,
     )

@@ -30,7 +30,7 @@ class OptimizationNoise:
 
         def parts(at: Local) -> np.ndarray:
             chi = cutoffs.end_factor(at.node_distance, epsilon, phase)[:, None]
-            operator = next(iter(at.operators.values())) + (chi - 1) * at.kinetic_shear
+            operator = next(iter(at.operators.values())) + (chi - 1) * at.singular
             pulay = pulay_term(at.energy, at.slopes, *centres) + at.pulay
             return np.hstack([operator, chi * pulay])
 

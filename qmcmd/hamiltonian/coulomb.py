@@ -84,14 +84,18 @@ class Coulomb:
         reach = np.min(np.array(self.images) * lattice.widths(cell)) / 2
         return set(lattice.half_sphere(cell, 2 * self.decay**2 / reach)) <= set(self.miller)
 
+    def reach(self, cell: Array | None) -> Array | None:
+        """The images hold every pair within this distance."""
+        if cell is None:
+            return None
+        return jnp.min(np.array(self.images) / jnp.linalg.norm(cell_inverse(cell), axis=0)) / 2
+
     def evaluate(self, electrons: Array, geometry: Geometry) -> Potential:
         """For electrons (N, 3). The compiler drops whatever the caller does not use."""
         nuclei, cell = geometry.nuclei, geometry.cell
         charges = np.array(self.charges, float)
-        kappa = reach = None
-        if cell is not None:
-            reach = jnp.min(np.array(self.images) / jnp.linalg.norm(cell_inverse(cell), axis=0)) / 2
-            kappa = self.decay / reach
+        reach = self.reach(cell)
+        kappa = None if reach is None else self.decay / reach
         between_electrons = pairs(electrons, None, cell, self.images)
         to_nuclei = pairs(electrons, nuclei, cell, self.images)
         ee = _real_space(between_electrons, np.array(0.5), kappa)

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from qmcmd.core import lattice
 from qmcmd.errors import InputError
 from qmcmd.hamiltonian.ions import Ion, Ions
+from qmcmd.hamiltonian.pseudopotentials import SYMBOLS, as_text, ccecp, for_elements
 
-HEAVIEST_ELEMENT = 10
+HEAVIEST_ELEMENT = 18
+HEAVIEST_WITH_ALL_ELECTRONS = 10
 MOST_ELECTRONS = 1024
 CLOSEST_NUCLEI = 0.05  # bohr
 LARGEST_LENGTH = 1e6  # bohr
@@ -17,15 +19,17 @@ LARGEST_LENGTH = 1e6  # bohr
 
 @dataclass(frozen=True, init=False, eq=False)
 class System:
-    """An all-electron system, in atomic units.
+    """A molecule or a periodic cell, in atomic units.
 
     Args:
-        numbers: atomic numbers (M,), from 1 to 10.
+        numbers: atomic numbers (M,), from 1 to 18.
         positions: nuclear positions (M, 3) in bohr, inside the cell or not.
         cell: lattice vectors as rows (3, 3) in bohr, or None for a molecule.
         spins: numbers of up and down electrons. By default neutral, with the lowest spin.
         twist: the phase of Psi when an electron crosses the cell, in fractions of the
             reciprocal vectors.
+        pseudopotentials: `ccecp`, `none`, or a text in NWChem's ECP format. By default `none` up
+            to neon, and otherwise `ccecp`. With them, `spins` counts the valence electrons.
     """
 
     numbers: tuple[int, ...]
@@ -33,6 +37,7 @@ class System:
     cell: np.ndarray | None
     spins: tuple[int, int]
     twist: np.ndarray
+    pseudopotentials: str  # `none`, or the text of these elements' own
 
     def __init__(
         self,
@@ -41,14 +46,18 @@ class System:
         cell: ArrayLike | None = None,
         spins: ArrayLike | None = None,
         twist: ArrayLike = (0, 0, 0),
+        pseudopotentials: str | None = None,
     ) -> None:
         checked_numbers = _checked_numbers(numbers)
+        ions = ions_of(checked_numbers, pseudopotentials)
+        used = {ion.element: ion.potential for ion in sorted(set(ions)) if ion.potential}
         fields = {
             "numbers": checked_numbers,
             "positions": _checked_array("positions", positions, (len(checked_numbers), 3)),
             "cell": None if cell is None else _checked_array("cell", cell, (3, 3)),
-            "spins": _checked_spins(spins, sum(checked_numbers)),
+            "spins": _checked_spins(spins, sum(ion.charge for ion in ions)),
             "twist": _checked_array("twist", twist, (3,)),
+            "pseudopotentials": as_text(used) if used else "none",
         }
         self.__dict__.update(fields)
         self._check_boundaries()
@@ -66,11 +75,19 @@ class System:
 
     @property
     def ions(self) -> Ions:
-        return tuple(Ion(element=z, charge=z, cusp=z) for z in self.numbers)
+        return ions_of(self.numbers, self.pseudopotentials)
+
+    @property
+    def has_pseudopotentials(self) -> bool:
+        return self.pseudopotentials != "none"
 
     @property
     def electrons(self) -> int:
         return sum(self.spins)
+
+    @property
+    def charge(self) -> int:
+        return sum(ion.charge for ion in self.ions) - self.electrons
 
     @property
     def rs(self) -> float | None:
@@ -99,11 +116,27 @@ class System:
             return
         if lattice.volume(self.cell) <= 1e-8 * max(np.linalg.norm(self.cell, axis=1).prod(), 1):
             raise InputError("The cell has no volume: its vectors are zero or lie in one plane.")
-        charge = sum(ion.charge for ion in self.ions) - self.electrons
-        if charge:
+        if charge := self.charge:
             raise InputError(
                 f"A periodic cell must be neutral, and this one has charge {charge:+d}."
             )
+
+
+def ions_of(numbers: ArrayLike, pseudopotentials: str | None) -> Ions:
+    """For the arguments of `System`."""
+    elements = _checked_numbers(numbers)
+    is_heavy = max(elements) > HEAVIEST_WITH_ALL_ELECTRONS
+    text = ("ccecp" if is_heavy else "none") if pseudopotentials is None else pseudopotentials
+    if text == "none" and is_heavy:
+        raise InputError(
+            f"{SYMBOLS[max(elements)]} cannot be treated with all its electrons: that ends at Ne. "
+            "Use --pseudopotentials ccecp."
+        )
+    found = {}
+    if text != "none":
+        found = for_elements(ccecp() if text == "ccecp" else text, frozenset(elements))
+    kinds = {element: Ion.of(element, found.get(element)) for element in set(elements)}
+    return tuple(kinds[element] for element in elements)
 
 
 def _checked_array(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -128,7 +161,7 @@ def _checked_numbers(numbers: ArrayLike) -> tuple[int, ...]:
     for number in values:
         if number not in range(1, HEAVIEST_ELEMENT + 1):
             raise InputError(
-                f"Atomic number {number:g} is not supported: qmcmd treats H to Ne (1 to 10)."
+                f"Atomic number {number:g} is not supported: qmcmd treats H to Ar (1 to 18)."
             )
     if len(values) > MOST_ELECTRONS:
         raise InputError(f"{len(values)} atoms are past the limit of {MOST_ELECTRONS}.")

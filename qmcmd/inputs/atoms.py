@@ -1,16 +1,21 @@
 """From ASE `Atoms` to the `System` that is computed, and what was understood on the way."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
 from ase.data import atomic_masses, covalent_radii
+from ase.units import fs
 
 from qmcmd.bulk.likely_error import LARGEST_HOLLOW, has_vacuum, likely_error
 from qmcmd.core import lattice, units
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian.system import System
+from qmcmd.hamiltonian.system import System, ions_of
 from qmcmd.inputs.config import Settings
+from qmcmd.inputs.electrons import spins_of
+from qmcmd.inputs.text import read_text
 
 MOST_MOLECULAR_ELECTRONS = 64
 RS_LIMITS = 0.3, 30.0
@@ -23,6 +28,16 @@ def bond_radii(numbers: np.ndarray) -> np.ndarray:
     return np.where(numbers == 1, HYDROGEN_RADIUS, covalent_radii[numbers])
 
 
+def free_axes(atoms: Atoms) -> np.ndarray:
+    """(M, 3): false where a constraint holds an atom along a Cartesian axis."""
+    pushes = np.ones((3, len(atoms), 1)) * np.eye(3)[:, None]
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms | FixCartesian | FixScaled | FixedLine | FixedPlane):
+            for push in pushes:
+                constraint.adjust_forces(atoms, push)
+    return np.abs(pushes).max(2).T > 1e-9
+
+
 def check_periodicity(atoms: Atoms) -> None:
     if atoms.pbc.any() and not atoms.pbc.all():
         raise InputError(
@@ -31,7 +46,18 @@ def check_periodicity(atoms: Atoms) -> None:
         )
 
 
-def to_system(atoms: Atoms, settings: Settings) -> System:
+def read_pseudopotentials(settings: Settings) -> str | None:
+    """As `System` takes them."""
+    choice = settings.pseudopotentials
+    if choice is None or choice.lower() in ("ccecp", "none"):
+        return choice and choice.lower()
+    if not Path(choice).exists():
+        raise InputError(f"--pseudopotentials {choice} is not `ccecp`, `none`, or a file.")
+    return read_text(Path(choice))
+
+
+def to_system(atoms: Atoms, settings: Settings, pseudopotentials: str | None = None) -> System:
+    """`pseudopotentials` that have been read before stand in for those of the settings."""
     check_periodicity(atoms)
     cell = atoms.cell.array / units.LENGTH if atoms.pbc.all() else None
     if cell is None and settings.bulk:
@@ -39,7 +65,9 @@ def to_system(atoms: Atoms, settings: Settings) -> System:
     if cell is None and settings.twists != (1, 1, 1):
         raise InputError("Twists need a periodic cell, and this system is a molecule.")
     positions = atoms.positions / units.LENGTH
-    system = System(atoms.numbers, positions, cell, _spins(atoms, settings), settings.twist)
+    text = pseudopotentials or read_pseudopotentials(settings)
+    spins = spins_of(atoms, settings, sum(ion.charge for ion in ions_of(atoms.numbers, text)))
+    system = System(atoms.numbers, positions, cell, spins, settings.twist, text)
     _check_size(system)
     if settings.bulk and has_vacuum(system):
         raise InputError(
@@ -49,7 +77,18 @@ def to_system(atoms: Atoms, settings: Settings) -> System:
     return system
 
 
-def size_note(system: System, settings: Settings) -> list[str]:
+def notes(system: System, settings: Settings) -> list[str]:
+    """What a run says once, before it computes."""
+    if system.has_pseudopotentials or max(system.numbers) <= 3:
+        return _size_note(system, settings)
+    return [
+        *_size_note(system, settings),
+        "Warning: With all electrons, elements past lithium converge slowly and have very noisy "
+        "forces. Use --pseudopotentials ccecp.",
+    ]
+
+
+def _size_note(system: System, settings: Settings) -> list[str]:
     """One line, for a solid or a liquid whose values are those of its cell."""
     if system.cell is None or settings.bulk or has_vacuum(system):
         return []
@@ -61,33 +100,6 @@ def size_note(system: System, settings: Settings) -> list[str]:
         "These are the values of this cell. The bulk's are likely to differ by about {:g} eV per "
         "atom and {:g} GPa; --bulk corrects for that.".format(*(float(f"{x:.1g}") for x in sizes))
     ]
-
-
-def _spins(atoms: Atoms, settings: Settings) -> tuple[int, int] | None:
-    if not len(atoms):
-        return None
-    charge, spin = settings.charge, settings.spin
-    if charge is None:
-        charge = _whole(atoms.get_initial_charges(), "charges", "--charge")
-    electrons = int(atoms.numbers.sum()) - charge
-    if electrons < 1:
-        raise InputError(f"A charge of {charge:+d} leaves no electrons.")
-    if spin is None:
-        moments = atoms.get_initial_magnetic_moments()
-        spin = _whole(moments, "magnetic moments", "--spin") if moments.any() else electrons % 2
-    if abs(spin) > electrons or (electrons + spin) % 2:
-        raise InputError(
-            f"A spin of {spin} is impossible with {electrons} electrons: up minus down must be "
-            f"{'odd' if electrons % 2 else 'even'} and at most {electrons}. Set --spin."
-        )
-    return (electrons + spin) // 2, (electrons - spin) // 2
-
-
-def _whole(values: np.ndarray, name: str, flag: str) -> int:
-    total = float(values.sum())
-    if not np.isfinite(total) or abs(total - round(total)) > 1e-2:
-        raise InputError(f"The initial {name} sum to {total:g}, not a whole number. Set {flag}.")
-    return round(total)
 
 
 def _check_size(system: System) -> None:
@@ -131,11 +143,20 @@ def describe(atoms: Atoms, system: System, warnings: list[str]) -> dict[str, Any
         "cell": None if system.cell is None else atoms.cell.array.tolist(),
         "positions": atoms.positions.tolist(),
         "masses": atoms.get_masses().tolist(),
+        "velocities": (atoms.get_velocities() * fs).tolist(),
+        "fixed": _fixed(atoms),
+        "constraints": [type(each).__name__ for each in atoms.constraints],
+        "charge": system.charge,
         "rs": system.rs,
+        "pseudopotentials": system.has_pseudopotentials,
         "electrons": list(system.spins),
         "shortest_distance": shortest if np.isfinite(shortest) else None,
         "warnings": warnings,
     }
+
+
+def _fixed(atoms: Atoms) -> list[int]:
+    return np.flatnonzero(~free_axes(atoms).any(1)).tolist()
 
 
 def summary(atoms: Atoms, system: System) -> str:
@@ -149,5 +170,13 @@ def summary(atoms: Atoms, system: System) -> str:
         parts += [shape.format(*atoms.cell.cellpar()), f"rs {system.rs:.3f}"]
     if np.isfinite(system.shortest_distance):
         parts.append(f"shortest distance {system.shortest_distance * units.LENGTH:.4f} Å")
-    parts.append("electrons {} up, {} down".format(*system.spins))
+    if atoms.get_momenta().any():
+        parts.append(f"velocities of {atoms.get_temperature():.4g} K")
+    if atoms.constraints:
+        kinds = ", ".join(sorted({type(each).__name__ for each in atoms.constraints}))
+        parts.append(f"constraints {kinds}, with {len(_fixed(atoms))} of the atoms fixed")
+    if system.charge:
+        parts.append(f"charge {system.charge:+d}")
+    kind = "pseudopotentials, valence electrons" if system.has_pseudopotentials else "electrons"
+    parts.append("{} {} up, {} down".format(kind, *system.spins))
     return "; ".join(parts)

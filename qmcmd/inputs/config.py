@@ -88,9 +88,11 @@ class Settings(SettingsGroup):
     ranks: int = Field(default=1, ge=1, le=4096)
     """MPI ranks."""
     charge: int | None = None
-    """Net charge of a molecule. By default the sum of the structure's initial charges."""
+    """Net charge of a molecule. By default the structure's."""
     spin: int | None = None
-    """Up minus down electrons. By default the sum of the initial moments, else the lowest."""
+    """Up minus down electrons. By default the structure's, else the lowest."""
+    pseudopotentials: str | None = None
+    """`ccecp`, `none` or a file in NWChem's format. By default `ccecp` if an atom is past Ne."""
     twist: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """In fractions of the reciprocal vectors. With `twists`, it shifts the grid."""
     twists: tuple[GridSize, GridSize, GridSize] | Literal["auto"] = (1, 1, 1)
@@ -117,6 +119,8 @@ class Settings(SettingsGroup):
     """ASE's name for the structure's format, or `ipi`. By default it is detected."""
     units: Literal["angstrom", "bohr"] | None = None
     """Of the lengths in the structure file. By default what its format says."""
+    elements: str | None = None
+    """The element of each type number in the structure file, in order, such as `O H`."""
 
     network: WaveFunctionSettings = WaveFunctionSettings()
     sampling: SamplingSettings = SamplingSettings()

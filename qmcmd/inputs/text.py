@@ -1,8 +1,14 @@
 """Text files as people save them."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
+import zlib
 from pathlib import Path
+from typing import Any
 
 from qmcmd.errors import InputError
 
@@ -14,6 +20,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 FORTRAN_EXPONENT = re.compile(
     r"(?<![^\s=,\[(])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![^\s,\])])"
 )
@@ -31,6 +38,22 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} does not exist.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def unpacked(path: Path) -> tuple[bytes, str]:
+    """The contents and the name that the file has without its compression."""
+    data = read_bytes(path)
+    packer = next((each for mark, each in PACKERS.items() if data.startswith(mark)), None)
+    if packer is None:
+        return data, path.name
+    try:
+        with packer.open(io.BytesIO(data)) as file:
+            data = file.read(LARGEST_FILE + 1)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f"{path} cannot be unpacked: {error}. It may be cut off.") from None
+    if len(data) > LARGEST_FILE:
+        raise InputError(f"{path} unpacks to more than the limit of 1 GiB.")
+    return data, path.stem if path.suffix in (".gz", ".bz2", ".xz") else path.name
 
 
 def read_text(path: Path) -> str:

@@ -13,10 +13,11 @@ from ase import Atoms
 
 from qmcmd.engine.transfer import find_start
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.atoms import size_note, summary, to_system, unit_warnings
+from qmcmd.hamiltonian.system import HEAVIEST_ELEMENT, HEAVIEST_WITH_ALL_ELECTRONS, System
+from qmcmd.inputs import electrons
+from qmcmd.inputs.atoms import notes, read_pseudopotentials, summary, to_system, unit_warnings
 from qmcmd.inputs.config import Settings, given_settings, merge, resolve
-from qmcmd.inputs.structures import read_structures
+from qmcmd.inputs.structures import Structures, read_structures
 from qmcmd.jobs.cheap_labels import with_cheap_labels
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned, QuantumMonteCarlo, load_potential
@@ -25,11 +26,13 @@ from qmcmd.storage import checkpoint
 from qmcmd.storage.folder import RunFolder, identity
 
 TAKE_ALL_FRAMES = "label", "train", "learn"
+ONLY_WITH_PSEUDOPOTENTIALS = range(HEAVIEST_WITH_ALL_ELECTRONS + 1, HEAVIEST_ELEMENT + 1)
 RUN_ON_A_POTENTIAL = "forces", "md", "relax", "eos"
 # At their defaults, these leave a folder with the name that the first release gave it.
 NEWER = {
     *("stress_error", "estimators.observables", "bulk", "symmetry", "sampling.twist_span"),
     *("md.pressure", "md.every", "learn.temperatures", "learn.steps", "fit.cutoff", "fit.terms"),
+    "pseudopotentials",
 }
 
 
@@ -58,7 +61,7 @@ class Job:
         else:
             lines = [f"{len(self.structures)} structures"]
         with contextlib.suppress(InputError):  # `label` goes on past a bad frame
-            lines += [] if is_learned else size_note(to_system(atoms, settings), settings)
+            lines += [] if is_learned else notes(to_system(atoms, settings), settings)
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append(f"Output: {self.folder.path}")
         source = Learned if is_learned else QuantumMonteCarlo
@@ -69,11 +72,15 @@ def _is_learned(command: str, settings: Settings) -> bool:
     return settings.potential is not None and command in RUN_ON_A_POTENTIAL
 
 
+def _read(path: Path, settings: Settings) -> Structures:
+    return read_structures(path, settings.format, settings.units, settings.elements)
+
+
 def read_input(
     command: str, structure: Path, settings: Settings
 ) -> tuple[list[Atoms], list[System], list[str]]:
     """The frames that the command takes, the systems of those that are valid, and warnings."""
-    frames, units_known, warnings = read_structures(structure, settings.format, settings.units)
+    frames, units_known, warnings = _read(structure, settings)
     if len(frames) > 1 and command not in TAKE_ALL_FRAMES:
         warnings.append(f"{structure.name} holds {len(frames)} frames; the last one is used.")
         frames = frames[-1:]
@@ -106,9 +113,14 @@ def prepare(
     """Raises InputError for anything that would stop the job later."""
     given = given_settings(config, options)
     settings = resolve(options=given)
-    if command == "learn":
-        frames = read_structures(Path(structure), settings.format, settings.units).frames
-        settings = resolve(options=with_cheap_labels(given, frames))
+    if command in TAKE_ALL_FRAMES:
+        frames = _read(Path(structure), settings).frames
+        if any(number in ONLY_WITH_PSEUDOPOTENTIALS for each in frames for number in each.numbers):
+            # For all frames alike, or their energies could not be compared.
+            given = merge({"pseudopotentials": "ccecp"}, given)
+        settings = resolve(
+            options=with_cheap_labels(given, frames) if command == "learn" else given
+        )
     if command == "relax" and settings.potential:
         settings = resolve(options=merge({"relax": {"steps": 2000}}, given))
     if command == "relax" and settings.bulk:
@@ -133,6 +145,8 @@ def folder_for(
 ) -> tuple[RunFolder, str]:
     """The folder, which holds this job or none, and the digest of the job's files."""
     digest = _digest(frames)
+    if (text := read_pseudopotentials(settings)) not in (None, "ccecp", "none"):
+        digest += "+" + hashlib.sha256(str(text).encode()).hexdigest()
     if settings.potential is not None:
         potential = load_potential(settings)
         for atoms in frames:
@@ -195,6 +209,10 @@ def _digest(structures: list[Atoms]) -> str:
         )  # fmt: skip
         for array in arrays:
             digest.update((np.round(np.asarray(array, "<f8"), 6) + 0.0).tobytes())
+        # What only confirms a neutral singlet leaves the digest as the first release had it.
+        for key, value in electrons.stated(atoms).items():
+            if value != (key == "spin" or key in electrons.MULTIPLICITY_KEYS):
+                digest.update(f"{key}={value}".encode())
         for constraint in atoms.constraints:
             digest.update(json.dumps(constraint.todict(), default=np.ndarray.tolist).encode())
     return digest.hexdigest()

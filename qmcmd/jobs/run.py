@@ -1,5 +1,6 @@
 """A sequence of geometries computed by one source of forces, and stored as they come."""
 
+import re
 from typing import Self
 
 from ase import Atoms
@@ -33,6 +34,7 @@ class Run:
         self._open_source, self._display = open_source, Display()
         self.report: Report = self._display if leads and not quiet else silent
         self.frames: list[Frame] = []
+        self._warned: set[str] = set()
         self.say(greeting)
         try:
             self.restart()
@@ -76,7 +78,14 @@ class Run:
         self.frames.append(frame)
         self.say(f"Frame {index}: {frame}")
         for warning in frame.warnings:
-            self.say(f"Warning: {warning}")
+            if self.is_news(warning):
+                self.say(f"Warning: {warning}")
+
+    def is_news(self, warning: str) -> bool:
+        """A warning is said once per run, whatever its numbers. Every frame keeps its own."""
+        kind, known = re.sub(r"[\d.]+|force on atom \d+|stress", "", warning), len(self._warned)
+        self._warned.add(kind)
+        return len(self._warned) > known
 
     def store_block(self, frames: list[Frame]) -> None:
         """Frames of a potential, which come too fast to be written or announced one by one."""

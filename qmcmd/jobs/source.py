@@ -8,11 +8,13 @@ from ase import Atoms
 
 from qmcmd.core import units
 from qmcmd.core.progress import Report
-from qmcmd.inputs.atoms import to_system
+from qmcmd.hamiltonian.pseudopotentials import ccecp
+from qmcmd.inputs.atoms import read_pseudopotentials, to_system
 from qmcmd.inputs.config import Settings
 from qmcmd.launch.remote import RemoteEngine
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.storage import checkpoint
+from qmcmd.storage import checkpoint, hdf5
+from qmcmd.storage.folder import PSEUDOPOTENTIALS
 from qmcmd.storage.frame import Frame
 from qmcmd.storage.potentials import locate
 
@@ -45,7 +47,8 @@ class QuantumMonteCarlo:
     def __init__(
         self, settings: Settings, folder: Path | None, report: Report, ranks: Ranks | None = None
     ) -> None:
-        self._folder = folder
+        self._folder, self._leads = folder, ranks is None or ranks.rank == 0
+        self._pseudopotentials = read_pseudopotentials(settings)
         if ranks is None:
             self.engine: Any = RemoteEngine(settings, folder, report)
         else:
@@ -58,12 +61,18 @@ class QuantumMonteCarlo:
         return self.engine.restore() if begun else 0, self.engine.devices()
 
     def prepare(self, atoms: Atoms, settings: Settings) -> None:
-        self.engine.optimize(to_system(atoms, settings))
+        system = to_system(atoms, settings, self._pseudopotentials)
+        if system.has_pseudopotentials and self._folder is not None and self._leads:
+            text = ccecp() if self._pseudopotentials in (None, "ccecp") else self._pseudopotentials
+            if not (path := self._folder / PSEUDOPOTENTIALS).exists():
+                hdf5.write_text(path, str(text))
+        self.engine.optimize(system)
 
     def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
         force, stress = settings.force_error, settings.stress_error
         wanted = force and force / units.FORCE, stress and stress / units.PRESSURE
-        return Frame.measured(atoms, self.engine.measure(*wanted), self.engine.history())
+        system = to_system(atoms, settings, self._pseudopotentials)
+        return Frame.measured(atoms, system, self.engine.measure(*wanted), self.engine.history())
 
     def save(self, frames: int) -> None:
         self.engine.save(frames)

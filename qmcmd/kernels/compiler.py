@@ -1,13 +1,12 @@
 """How kernels are compiled, and how they are batched over walkers."""
 
 import functools
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from qmcmd.kernels.cache import use_persistent_cache
 from qmcmd.kernels.types import PyTree
 
 # The kernels are laid out for XLA's older loop emitter and its library matrix products.
@@ -23,6 +22,8 @@ CPU_OPTIONS = {
     # The first pass would undo `materialise`, and the second splits sums into slow steps.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
 }
+# Triton finds no tiling for the float64 products of the Ewald sums.
+GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
 BYTES_PER_PAIR = 4000  # a generous bound on a gradient's workspace
 
@@ -36,8 +37,8 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def compiled() -> Callable[..., Any]:
-            _use_persistent_cache()
-            options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
+            use_persistent_cache()
+            options = known_options(jax.default_backend())
             return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
         @functools.wraps(function)
@@ -51,16 +52,19 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return decorate
 
 
-def _use_persistent_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qmcmd" / "jax"
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return  # a read-only home only costs compile time
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+@functools.cache
+def known_options(platform: str) -> dict[str, Any]:
+    """Those that this release of XLA has. It refuses any other, so each is tried."""
+
+    def is_known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    wanted = CPU_OPTIONS if platform == "cpu" else GPU_OPTIONS
+    return {name: value for name, value in wanted.items() if is_known(name, value)}
 
 
 def chunk_size(walkers: int, pairs: int) -> int:
@@ -72,12 +76,12 @@ def chunk_size(walkers: int, pairs: int) -> int:
 
 
 def over_walkers(
-    function: Callable[..., PyTree], electrons: jax.Array, *more: PyTree, laplacian: bool = False
+    function: Callable[..., PyTree], electrons: jax.Array, *more: PyTree, copies: int = 1
 ) -> PyTree:
     """Apply a function of one walker to electrons (W, N, 3) and further per-walker arrays.
 
-    A function that takes a `laplacian` holds about four times as much for each pair.
+    It holds about as much as so many `copies` of Psi would.
     """
     walkers, count, _ = electrons.shape
-    chunk = chunk_size(walkers, max(count**2 * (4 if laplacian else 1), 64))
+    chunk = chunk_size(walkers, max(count**2 * copies, 64))
     return jax.lax.map(lambda each: function(*each), (electrons, *more), batch_size=chunk)

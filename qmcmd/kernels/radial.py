@@ -15,7 +15,7 @@ from qmcmd.kernels.types import AnyArray, Array, PyTree, with_precision
 Function = Callable[[Array], Array]
 
 
-def envelope(squares: Array, reach: Array | None) -> Array:
+def envelope(squares: Array, reach: Array | float | None) -> Array:
     """(1 - t / reach^2)^3, which ends with two vanishing derivatives; 1 in a molecule."""
     if reach is None:
         return (squares < FAR / 2).astype(squares.dtype)

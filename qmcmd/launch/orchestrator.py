@@ -20,6 +20,14 @@ CHOSE_A_SERVER = (
 )
 
 
+def bypass_proxy() -> None:
+    """A cluster's proxy cannot reach a server on this machine's loopback."""
+    given = (os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or "").split(",")
+    if given != ["*"]:
+        hosts = ",".join(dict.fromkeys(filter(None, [*given, "127.0.0.1", "localhost"])))
+        os.environ.update(no_proxy=hosts, NO_PROXY=hosts)
+
+
 def prepare_environment() -> None:
     """Turn telemetry off, and give an embedded server a database of its own on a local disk.
 
@@ -28,6 +36,7 @@ def prepare_environment() -> None:
     """
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
+    bypass_proxy()
     if not any(name in os.environ for name in CHOSE_A_SERVER):
         folder = tempfile.mkdtemp(prefix="qmcmd-prefect-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)

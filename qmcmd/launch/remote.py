@@ -33,7 +33,14 @@ def launcher(ranks: int) -> list[str]:
     if "SLURM_JOB_ID" in os.environ and shutil.which("srun"):
         # The mpich wheel speaks PMI-2; a cluster's own MPI goes by the site's default.
         interface = ["--mpi=pmi2"] if beside_python else []
-        return ["srun", *interface, "--kill-on-bad-exit", "--input=0", "-n", str(ranks)]
+        # A step does not inherit these, and under `srun --pty` the shell holds the job's CPUs.
+        cores = os.environ.get("SLURM_CPUS_PER_TASK")
+        shares = ["--overlap", *([f"--cpus-per-task={cores}"] if cores else [])]
+        return ["srun", *interface, *shares, "--kill-on-bad-exit", "--input=0", "-n", str(ranks)]
+    if "SLURM_JOB_ID" in os.environ and beside_python:
+        # In a container: MPICH would call the srun that is not there.
+        here = "-rmk", "user", "-launcher", "fork", "-hosts", "localhost"
+        return [beside_python, *here, "-n", str(ranks)]
     if found := beside_python or shutil.which("mpiexec"):
         return [found, "-n", str(ranks)]
     raise InputError(NO_MPI)
@@ -60,6 +67,13 @@ class RemoteEngine:
         return functools.partial(self._call, name)
 
     def _call(self, *command: Any) -> Any:
+        """In pieces, each sent once the last has been read: MPICH aborts on a full input."""
+        *pieces, last = wire.pieces(command)
+        for piece in pieces:
+            self._exchange("piece", piece)
+        return self._exchange("last", last)
+
+    def _exchange(self, *command: Any) -> Any:
         if not self.close.alive:
             raise CalculationError("The ranks have been stopped.")
         try:

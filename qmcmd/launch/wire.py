@@ -9,6 +9,7 @@ import pickle
 from typing import IO, Any
 
 MARK = b"qmcmd-message:"
+PIECE = 16_384  # bytes
 
 
 def send(pipe: IO[bytes], *message: Any) -> None:
@@ -20,3 +21,12 @@ def parse(line: bytes) -> Any:
     """The message in a whole line, or None for other output, such as the launcher's own."""
     _, mark, payload = line.partition(MARK)
     return pickle.loads(base64.b64decode(payload)) if mark and line.endswith(b"\n") else None
+
+
+def pieces(command: Any) -> list[bytes]:
+    data = pickle.dumps(command)
+    return [data[start : start + PIECE] for start in range(0, len(data), PIECE)]
+
+
+def joined(received: list[bytes]) -> Any:
+    return pickle.loads(b"".join(received))

@@ -17,17 +17,24 @@ from qmcmd.parallel.ranks import Ranks
 class Inbox:
     """Commands from the driver, read on a thread, so that a stop arrives in mid-calculation."""
 
-    def __init__(self) -> None:
+    def __init__(self, replies: IO[bytes]) -> None:
+        self._replies = replies
         self.commands: queue.Queue[Any] = queue.Queue()
         self.engine: Any = None
 
     def listen(self) -> None:
+        received = []
         # A reader of its own: Python cannot exit while a thread holds the lock of sys.stdin.
         for line in open(0, "rb", closefd=False):  # noqa: SIM115
-            if (message := wire.parse(line)) == ("stop",):
-                self.stop()
-            elif message is not None:
-                self.commands.put(message)
+            match wire.parse(line):
+                case ("stop",):
+                    self.stop()
+                case ("piece", piece):
+                    received.append(piece)
+                    wire.send(self._replies, "result", None)
+                case ("last", piece):
+                    self.commands.put(wire.joined([*received, piece]))
+                    received = []
         # The driver is gone. The launcher ends the other ranks when this one dies.
         os._exit(1)
 
@@ -38,7 +45,7 @@ class Inbox:
 
 
 def serve(ranks: Ranks, replies: IO[bytes]) -> None:
-    inbox = Inbox()
+    inbox = Inbox(replies)
     # A scheduler signals every process at once; the driver then asks for an orderly stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -39,7 +39,7 @@ def local_energies(
     def one(x: Array, filling: PyTree) -> Array:
         return hamiltonian.local_energy(trial, state._replace(filling=filling), x, geometry).total
 
-    return over_walkers(one, electrons, state.filling, laplacian=True)
+    return over_walkers(one, electrons, state.filling, copies=hamiltonian.copies)
 
 
 @kernel()

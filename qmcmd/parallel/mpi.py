@@ -4,8 +4,10 @@ import contextlib
 import copy
 import os
 import re
+import socket
 import sys
 import time
+import warnings
 from pathlib import Path
 from types import TracebackType
 from typing import Any, TypeVar
@@ -16,7 +18,7 @@ from qmcmd.errors import InputError
 from qmcmd.parallel.ranks import Ranks
 
 T = TypeVar("T")
-SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "PALS_LOCAL_SIZE"
+SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
 SECONDS_OF_SPINNING = 2e-4
 NO_MPI = (
     "More than one rank needs MPI. Load your cluster's MPI, or install qmcmd with its `mpi` extra."
@@ -25,7 +27,25 @@ NO_MPI = (
 
 def launched_ranks() -> int:
     """How many copies of this process a launcher started."""
+    if _in_slurm_shell():
+        return 1
+    if "PALS_RANKID" in os.environ and "PMI_SIZE" not in os.environ:
+        from mpi4py import MPI  # Cray's launcher tells only how many share this node
+
+        return int(MPI.COMM_WORLD.size)
     return next((int(os.environ[name]) for name in SIZE_VARIABLES if name in os.environ), 1)
+
+
+def _in_slurm_shell() -> bool:
+    """A shell of `srun --pty` counts its step's tasks. Ranks started from it have no terminal."""
+    under_mpiexec = os.environ.keys() & {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"}
+    if "SLURM_PTY_PORT" not in os.environ or under_mpiexec:
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 class MPIRanks(Ranks):
@@ -44,10 +64,17 @@ class MPIRanks(Ranks):
                 "belong to the MPI library that mpi4py loaded; set QMCMD_LAUNCHER."
             )
         node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
-        _claim_device(node.rank)
+        self.gpu = _claim_device(node.rank)
         node.Barrier()
         _unlink_shared_memory()
         node.Free()
+        claimed = [gpu for gpu in self.gather(self.gpu) if gpu]
+        if self.rank == 0 and len(set(claimed)) < len(claimed):
+            warnings.warn(
+                f"{len(claimed)} ranks share {len(set(claimed))} GPUs, which is slow and may run "
+                "out of memory. Start one rank for each GPU.",
+                stacklevel=2,
+            )
         sys.excepthook = self._abort
 
     def sum(self, array: Any) -> np.ndarray:
@@ -102,17 +129,28 @@ def _unlink_shared_memory() -> None:
             Path(name).unlink(missing_ok=True)
 
 
-def _claim_device(local_rank: int) -> None:
-    """One CPU thread, and one of the node's GPUs if it shows this process several."""
+def _claim_device(local_rank: int) -> str | None:
+    """One CPU thread, and one of the GPUs that this process is shown, whose name it returns."""
     os.environ.setdefault("PJRT_NPROC", "1")
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    count = len(listed.split(",")) if listed else _nvidia_device_count()
-    if count > 1:
+    shown = [str(number) for number in range(_nvidia_device_count())]
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        shown = [name for name in listed.split(",") if name not in ("", "-1", "NoDevFiles")]
+    if len(shown) > 1:
         import jax
 
-        jax.config.update("jax_cuda_visible_devices", str(local_rank % count))
+        jax.config.update("jax_cuda_visible_devices", str(local_rank % len(shown)))
     # Ranks that share a GPU must not each reserve most of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not shown or os.environ.get("JAX_PLATFORMS") == "cpu":
+        return None
+    node, name = (
+        os.environ.get("SLURMD_NODENAME") or socket.gethostname(),
+        shown[local_rank % len(shown)],
+    )
+    # Where Slurm confines each task to a GPU of its own, all of them call it 0.
+    on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "1"))
+    is_confined = shown == ["0"] and on_node > 1
+    return f"{node}:{local_rank % on_node if is_confined else name}"
 
 
 def _nvidia_device_count() -> int:

@@ -12,6 +12,7 @@ T = TypeVar("T")
 class Ranks:
     rank = 0
     size = 1
+    gpu: str | None = None  # the node and the number of the one that this rank was given
     in_world: tuple[int, int] | None = None  # a group's member's size and rank before any split
 
     def sum(self, array: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
 from qmcmd.dynamics.freedom import free_coordinates
-from qmcmd.report import learning
+from qmcmd.report import learning, viewer
 from qmcmd.report.figures import run_figures
 from qmcmd.statistics.correlation import reblock
 from qmcmd.storage import hdf5, size_correction
@@ -51,6 +51,7 @@ def write_report(folder: RunFolder, frames: list[Frame] | None = None) -> Path:
         results=result_lines(folder, summary),
         is_learned="potential" in record["settings"] and record["command"] != "learn",
         figures=[(title, _data_address(figure)) for title, figure in figures],
+        viewer=viewer.parts(frames),
         columns=COLUMNS,
         rows=table_rows(frames),
         size_columns=size_correction.COLUMNS,

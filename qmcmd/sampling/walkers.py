@@ -16,7 +16,8 @@ def place(system: System, count: int, random: np.random.Generator) -> np.ndarray
     charges = np.array([ion.charge for ion in system.ions])
     homes = np.repeat(np.arange(len(charges)), charges)
     shell = np.concatenate([np.arange(charge) for charge in charges])
-    widths = np.where(shell < 2, 0.8 / charges[homes], 0.8)
+    is_inner = (shell < 2) & (not system.has_pseudopotentials)
+    widths = np.where(is_inner, 0.8 / charges[homes], 0.8)
     up, down = system.spins
     # Slots are dealt to the spins in turn, and the majority spin takes those that are left.
     turns = np.argsort(np.concatenate([2 * np.arange(up), 2 * np.arange(down) + 1]))

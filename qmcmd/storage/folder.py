@@ -24,12 +24,12 @@ from qmcmd.storage.potentials import POTENTIAL
 
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
-LABELS = "labels.extxyz"
+LABELS, PSEUDOPOTENTIALS = "labels.extxyz", "pseudopotentials.nw"
 RECORD_VERSION = 1
 PACKAGES = "qmcmd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "ase", "mpi4py", "prefect"
 # These may change when a run is continued. Structure and potential are compared by content.
 FREE_ON_RESUME = {
-    *("ranks", "format", "units", "potential"),
+    *("ranks", "format", "units", "elements", "potential"),
     *("md.steps", "relax.steps", "learn.minutes", "learn.target_error"),
 }
 
@@ -185,8 +185,13 @@ class RunFolder:
             sound = [frame.to_atoms() for frame in frames if frame.failure is None]
             hdf5.write_text(self.path / TRAJECTORY, extxyz(sound))
 
-    def write_labels(self, frames: list[Frame]) -> None:
-        labels = [frame.to_label(index) for index, frame in enumerate(frames) if not frame.failure]
+    def write_labels(self, frames: list[Frame], inputs: list[Atoms] | None = None) -> None:
+        """Each keeps the keys of its frame among the `inputs`."""
+        labels = [
+            frame.to_label(index, inputs and inputs[index])
+            for index, frame in enumerate(frames)
+            if not frame.failure
+        ]
         hdf5.write_text(self.path / LABELS, extxyz(labels))
 
     def _write_record(self, record: dict[str, Any]) -> None:

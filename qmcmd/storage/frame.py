@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian
 
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
+from qmcmd.hamiltonian.system import System
+from qmcmd.inputs.atoms import free_axes
+from qmcmd.inputs.electrons import stated
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.storage import size_correction
 from qmcmd.storage.hdf5 import Tree
@@ -45,15 +49,23 @@ class Frame:
     size_correction: Tree | None = None  # what the estimates include, with `bulk`
     warnings: tuple[str, ...] = ()
     failure: str | None = None  # why there are no estimates
+    free: np.ndarray | None = None  # (M, 3): false where a constraint holds an atom
+    electrons: Tree | None = None  # `charge` and the multiplicity `spin`, if they need saying
 
     @classmethod
     def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
         cell = atoms.cell.array.copy() if atoms.pbc.any() else None
         arrays = atoms.get_atomic_numbers(), atoms.get_positions(), atoms.get_masses()
-        return cls(*arrays, atoms.get_momenta(), cell, **fields)
+        free = free_axes(atoms) if atoms.constraints else None
+        return cls(*arrays, atoms.get_momenta(), cell, free=free, **fields)
 
     @classmethod
-    def measured(cls, atoms: Atoms, result: Measurement, optimization: Tree) -> "Frame":
+    def measured(
+        cls, atoms: Atoms, system: System, result: Measurement, optimization: Tree
+    ) -> "Frame":
+        spin = abs(system.spins[0] - system.spins[1]) + 1
+        is_worth_saying = system.charge or spin > 2 or stated(atoms) or atoms.has("initial_charges")
+        electrons = {"charge": system.charge, "spin": spin} if is_worth_saying else None
         warnings, parts = result.warnings, result.size_correction
         if rollbacks := optimization["rollbacks"]:
             warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
@@ -73,6 +85,7 @@ class Frame:
             observables=_with_errors(result.observables) or None,
             size_correction=None if parts is None else size_correction.to_tree(parts),
             warnings=warnings,
+            electrons=electrons,
         )
 
     @property
@@ -115,6 +128,12 @@ class Frame:
         atoms = Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
         if not np.array_equal(self.masses, atoms.get_masses()):
             atoms.set_masses(self.masses)
+        if self.free is not None:
+            held = ~self.free
+            by_axis = [FixCartesian(i, held[i]) for i in np.flatnonzero(held.any(1))]
+            is_whole = np.array_equal(held.any(1), held.all(1))
+            atoms.set_constraint(FixAtoms(mask=held.all(1)) if is_whole else by_axis)
+        atoms.info |= self.electrons or {}
         self.load_into(atoms)
         for name, (mean, error) in self.estimates.items():
             (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error
@@ -125,12 +144,22 @@ class Frame:
         atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
         return atoms
 
-    def to_label(self, index: int) -> Atoms:
-        """NequIP reads the calculator's results, and MACE the keys that start with REF_."""
+    def to_label(self, index: int, given: Any = None) -> Atoms:
+        """NequIP reads the calculator's results, and MACE the keys that start with REF_.
+
+        The keys of the `given` atoms are kept, with `input_` in front where the label has its own.
+        """
         atoms, results = self.to_atoms(), self.results
         atoms.arrays["REF_forces"] = results["forces"]
         atoms.info |= {f"REF_{n}": results[n] for n in ("energy", "stress") if n in results}
         atoms.info["frame"] = index
+        for ours, theirs in (
+            ((atoms.info, given.info), (atoms.arrays, given.arrays)) if given else ()
+        ):
+            for key, value in theirs.items():
+                is_taken = key in ours and not np.array_equal(ours[key], value)
+                if key not in ("positions", "numbers", "momenta", "masses"):
+                    ours[f"input_{key}" if is_taken else key] = value
         return atoms
 
     def to_json(self) -> dict[str, Any]:

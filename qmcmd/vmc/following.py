@@ -1,6 +1,7 @@
 """An ensemble for a first geometry, and one carried to the next."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def start(system: System, context: Context) -> Ensemble:
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
     cell = None if system.cell is None else basis @ system.cell
     positions = lattice.wrap(system.positions, cell)
-    system = System(system.numbers, positions, cell, system.spins, system.twist)
+    system = replace(system, positions=positions, cell=cell)
     twists, weights = twists_for(system, basis, cell, settings)
     model, parameters = build(system, settings.network, twists)
     hamiltonian = Hamiltonian.of(system.ions, cell, settings.sampling.ewald_tolerance)
@@ -89,7 +90,7 @@ def follow(ensemble: Ensemble, system: System, settings: Settings, ranks: Ranks)
     distance = np.linalg.norm(moves - moves.mean(0), axis=1).max()
     if distance > FURTHEST_FOLLOWED:
         return None
-    new = System(system.numbers, origins + moves, cell, system.spins, system.twist)
+    new = replace(system, positions=origins + moves, cell=cell)
     twists, weights = twists_for(new, problem.basis, problem.first_cell, settings)
     if not _same_twists(twists, problem.twists):
         # A crystal that loses or gains symmetry changes its twists, and keeps its wave function.
@@ -102,7 +103,7 @@ def follow(ensemble: Ensemble, system: System, settings: Settings, ranks: Ranks)
 
     # A longer move leaves more to learn.
     steps = round(settings.optimization.warm_steps * np.clip(max(distance, strained) / 0.05, 1, 6))
-    if not problem.hamiltonian.coulomb.covers(cell):
+    if not problem.hamiltonian.covers(cell):
         hamiltonian = Hamiltonian.of(new.ions, cell, settings.sampling.ewald_tolerance)
         problem = problem._replace(hamiltonian=hamiltonian, ewald_cell=cell)
     return Ensemble(

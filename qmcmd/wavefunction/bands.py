@@ -97,12 +97,15 @@ class Bands:
 
 def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
     (orbitals, spare, precision), hamiltonian = form, partial(form[0].hamiltonian, fits, geometry)
-    return tuple(
-        filling.weighted_bands(partial(hamiltonian, spin), spectra[spin], count, spare, precision)
-        if count
-        else jnp.zeros((len(spectra[spin].levels), 0), precision)
-        for spin, count in enumerate(orbitals.band_counts)
-    )
+
+    def solved(spin: int, count: int) -> Array:
+        bands = jnp.zeros((len(spectra[spin].levels), 0), precision)
+        if count:
+            apply = partial(hamiltonian, spin)
+            bands = filling.weighted_bands(apply, spectra[spin], count, spare, precision)
+        return orbitals.completed(bands, geometry, spin)
+
+    return tuple(solved(*each) for each in enumerate(orbitals.band_counts))
 
 
 _solved = kernel()(_coefficients)

@@ -13,6 +13,7 @@ exp(i k . r) is common to a row of the determinant and is taken out of it.
 from dataclasses import dataclass
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,7 +23,7 @@ from qmcmd.kernels.arrays import computed_once, product
 from qmcmd.kernels.pairs import cell_volume, pairs
 from qmcmd.kernels.radial import envelope
 from qmcmd.kernels.types import Array, Geometry, PyTree
-from qmcmd.kernels.waves import RealBasis, plane_waves, wave_vectors
+from qmcmd.kernels.waves import RealBasis, cos_sin, plane_waves, wave_vectors
 from qmcmd.wavefunction import density
 from qmcmd.wavefunction.determinants import Block
 from qmcmd.wavefunction.plane_wave_basis import largest_wave
@@ -63,25 +64,39 @@ class BlochOrbitals:
     def largest_wave(self, volume: Array | float) -> Array:
         return self.stretch * largest_wave(self.ions, max(self.spins), self.cutoff, volume)
 
+    @property
+    def fit_rows(self) -> int:
+        """w, then each element's v."""
+        return 1 + len(set(self.ions))
+
+    @property
+    def core_reach(self) -> float:
+        """In bohr, of functions about the nuclei that do not end with the pair functions."""
+        return 0.0
+
     def initial_parameters(self) -> PyTree:
         return {
-            # w, then each element's v; and the same for their change with the density
-            "bands": np.zeros((2 * (1 + len(set(self.ions))), FIT_SIZE)),
+            "bands": np.zeros((2 * self.fit_rows, FIT_SIZE)),  # and their change with the density
             "core_exponents": np.zeros(len(set(self.ions))),
         }
 
     def _form_factors(self, fits: Array, squares: Array, volume: Array) -> Array:
-        """v(q) of each element: a screened Coulomb potential with a soft core, times a fit."""
+        """v(q) of each element: its own, and a screened Coulomb potential times a fit."""
         kinds = species(self.ions)[0]
         charges = np.array([[ion.valence] for ion in kinds])
-        core_radii = np.array([[0.5 if ion.element <= 2 else 4 / ion.element] for ion in kinds])
         fermi = (3 * np.pi**2 * sum(ion.valence for ion in self.ions) / volume) ** (1 / 3)
         screened = -4 * np.pi * charges / (squares + 2 * fermi / np.pi + 0.2 * charges)
-        fit = fits[1:] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
-        soft_core = jnp.exp(-squares * core_radii**2 / 4)
-        return screened * (soft_core + fit)
+        fit = fits[1 : 1 + len(kinds)] @ _bumps(jnp.sqrt(squares / (squares + 4.0)))
+        return self._atomic_potentials(screened, squares) + screened * fit
 
-    def _potential(self, fits: Array, geometry: Geometry, dtype: np.dtype) -> Array:
+    def _atomic_potentials(self, screened: Array, squares: Array) -> Array:
+        """The `screened` Coulomb potentials with a soft core."""
+        radii = [[0.5 if ion.element <= 2 else 4 / ion.element] for ion in species(self.ions)[0]]
+        return screened * jnp.exp(-squares * np.square(radii) / 4)
+
+    def _potential(
+        self, fits: Array, geometry: Geometry, spin: Array | int, dtype: np.dtype
+    ) -> Array:
         """sum_I v_I(r - R_I) between the cosines and sines, a real matrix (B, B)."""
         basis = RealBasis.of(self.miller)
         volume, q = cell_volume(geometry.cell), wave_vectors(basis.transfers, geometry.cell)
@@ -101,16 +116,14 @@ class BlochOrbitals:
     ) -> tuple[Array, Array, Array]:
         """Of H / T: the potential (B, B), then w / sqrt(T) and the kinetic part at 0, G, 0, -G."""
         volume = cell_volume(geometry.cell)
-        fits, *trends = fits.reshape(-1, 1 + len(set(self.ions)), FIT_SIZE)
+        fits, *trends = fits.reshape(-1, self.fit_rows, FIT_SIZE)
         fits += sum(trends) * density.dilution(geometry.cell, sum(self.spins))
-        g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
-        k = jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
-        kinetic = jnp.sum(k**2, axis=0) / 2
+        kinetic = jnp.sum(self.bloch_waves(geometry, spin) ** 2, axis=0) / 2
         fraction = 2 * kinetic / self.largest_wave(volume) ** 2
         fit = fits[0] @ _bumps(jnp.sqrt(fraction + 0.01))
         fade = jnp.maximum(1 - fraction**2, 0) ** 2 * (1 + fit)
         unit = 1 / temperature(volume)
-        return self._potential(fits, geometry, dtype), fade * jnp.sqrt(unit), kinetic * unit
+        return self._potential(fits, geometry, spin, dtype), fade * jnp.sqrt(unit), kinetic * unit
 
     def hamiltonian(
         self, fits: Array, geometry: Geometry, spin: Array | int, columns: Array
@@ -123,34 +136,60 @@ class BlochOrbitals:
     def _bloch_vector(self, geometry: Geometry, spin: Array | int) -> Array:
         return wave_vectors(np.eye(3), geometry.cell) @ geometry.twist[spin]
 
+    def bloch_waves(self, geometry: Geometry, spin: Array | int) -> Array:
+        """G + k (3, B + 1), at 0, G, 0, -G."""
+        g = wave_vectors(np.vstack([[0, 0, 0], self.miller]), geometry.cell)
+        return jnp.hstack([g, -g]) + self._bloch_vector(geometry, spin)[:, None]
+
+    def smooth_basis(self, geometry: Geometry, positions: Array) -> Array:
+        """(n, B): the plane waves, over sqrt(2)."""
+        waves = wave_vectors(self.miller, geometry.cell)
+        cos, sin = plane_waves(positions - geometry.nuclei.mean(0), waves)
+        return jnp.hstack([jnp.full_like(cos[:, :1], 0.5**0.5), cos, sin])
+
+    def completed(self, bands: Array, geometry: Geometry, spin: int) -> Array:
+        """With the coefficients of any further basis functions that follow from these."""
+        return bands
+
+    def with_bloch_phase(self, values: Array, x: Array, geometry: Geometry, spin: int) -> Array:
+        """Functions of the vectors x (3, ...) from an atom, as terms of a periodic sum."""
+        cos, sin = cos_sin(jnp.tensordot(self._bloch_vector(geometry, spin) / (2 * np.pi), x, 1))
+        return jax.lax.complex(values * cos, -values * sin)
+
     def blocks(
         self, parameters: PyTree, bands: PyTree, geometry: Geometry, reach: Array | None
     ) -> tuple[list[Block], Array]:
         """Each occupied spin's orbitals, and the weight of the one determinant."""
-        waves = wave_vectors(self.miller, geometry.cell)
-
-        def block(spin: int, rows: slice) -> Block:
-            cores = self._cores(spin)
-
-            def basis(positions: Array) -> Array:
-                cos, sin = plane_waves(positions - geometry.nuclei.mean(0), waves)
-                columns = [jnp.full_like(cos[:, :1], 0.5**0.5), cos, sin]
-                if len(cores):
-                    logs = parameters["core_exponents"]
-                    columns.append(self._core_orbitals(logs, geometry, reach, spin, positions))
-                return jnp.hstack(columns)
-
-            coefficients = bands[0 if self.shared else spin]
-            if len(cores):
-                # The cores' columns come first, so that the spare bands stay last.
-                padded = jnp.pad(coefficients, ((0, len(cores)), (len(cores), 0)))
-                height, width = padded.shape
-                coefficients = padded + jnp.eye(height, width, -len(coefficients), padded.dtype)
-            return Block(rows, basis, coefficients[None])
-
         rows = slice(self.spins[0]), slice(self.spins[0], None)
-        blocks = [block(spin, rows[spin]) for spin in (0, 1) if self.spins[spin]]
+        blocks = [
+            self._block(parameters, bands[spin * (not self.shared)], geometry, reach, spin, each)
+            for spin, each in enumerate(rows)
+            if self.spins[spin]
+        ]
         return blocks, jnp.ones(1, geometry.nuclei.dtype)
+
+    def _block(
+        self,
+        parameters: PyTree,
+        bands: Array,
+        geometry: Geometry,
+        reach: Array | None,
+        spin: int,
+        rows: slice,
+    ) -> Block:
+        if not (cores := len(self._cores(spin))):
+            return Block(rows, partial(self.smooth_basis, geometry), bands[None])
+
+        def basis(positions: Array) -> Array:
+            at = parameters["core_exponents"], geometry, reach, spin, positions
+            return jnp.hstack([self.smooth_basis(geometry, positions), self._core_orbitals(*at)])
+
+        # The cores' columns come first, so that the spare bands stay last.
+        padded = jnp.pad(bands, ((0, cores), (cores, 0)))
+        height, width = padded.shape
+        return Block(
+            rows, basis, (padded + jnp.eye(height, width, -len(bands), padded.dtype))[None]
+        )
 
     def _core_orbitals(
         self, logs: Array, geometry: Geometry, reach: Array | None, spin: int, positions: Array
@@ -163,8 +202,7 @@ class BlochOrbitals:
         radii = jnp.sqrt(squares + charges**-2)
         values = jnp.exp(-(charges - 0.3) * scales[:, None] * radii) * envelope(squares, reach)
         if self.twisted:
-            phases = jnp.tensordot(self._bloch_vector(geometry, spin), vectors, 1)
-            values = values * jnp.exp(-1j * phases)
+            values = self.with_bloch_phase(values, vectors, geometry, spin)
         return values.sum(0).T
 
     def phase_gradient(self, geometry: Geometry) -> Array | None:

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core import lattice
+from qmcmd.hamiltonian.ions import species
 from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.types import PyTree
-from qmcmd.wavefunction import density, long_range, molecular_guess
+from qmcmd.wavefunction import core_gate, density, long_range, molecular_guess
+from qmcmd.wavefunction.augmented_orbitals import bloch_orbitals
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
-from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.network import ElectronNetwork
 from qmcmd.wavefunction.neural import NeuralWaveFunction
 from qmcmd.wavefunction.parameters import Layout
 from qmcmd.wavefunction.plane_wave_basis import waves_within
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 from qmcmd.wavefunction.short_range import ODD_WIDTHS
+from qmcmd.wavefunction.valence_orbitals import molecular_orbitals
 
 FADED = 0.97  # of the largest wave vector; past it, a missing wave has no weight to speak of
 
@@ -27,15 +29,17 @@ def build(
 ) -> tuple[NeuralWaveFunction, np.ndarray]:
     """The form and the flat parameters, for a reduced cell and its twists (T, 2, 3)."""
     tree = _correlation_parameters(system, settings)
+    if system.has_pseudopotentials:
+        tree["core_gates"] = core_gate.initial_parameters(species(system.ions)[0])
     if system.cell is None:
-        molecular = MolecularOrbitals(system.ions, system.spins)
+        molecular = molecular_orbitals(system.ions, system.spins)
         tree["orbitals"] = molecular_guess.initial_parameters(
             molecular, system.positions, settings.determinants
         )
         layout = Layout.of(tree)
         return NeuralWaveFunction(settings, molecular, layout), layout.pack(tree)
 
-    orbitals = BlochOrbitals(
+    orbitals = bloch_orbitals(system.ions)(
         system.ions,
         system.spins,
         miller=(),
@@ -62,7 +66,8 @@ def covering(model: NeuralWaveFunction, system: System, twists: np.ndarray) -> N
     cell, rs, orbitals = system.cell, system.rs, model.orbitals
     if cell is None or rs is None or not isinstance(orbitals, BlochOrbitals):
         return model
-    a, b, c = map(max, lattice.image_counts(cell, model.settings.reach * rs), model.images)
+    reach = max(model.settings.reach * rs, orbitals.core_reach)
+    a, b, c = map(max, lattice.image_counts(cell, reach), model.images)
     miller, radius = orbitals.miller, float(orbitals.largest_wave(lattice.volume(cell)))
     if not miller or not set(waves_within(cell, FADED * radius, twists)) <= set(miller):
         miller = waves_within(cell, radius, twists, max(system.spins))
@@ -104,9 +109,23 @@ def _correlation_parameters(system: System, settings: WaveFunctionSettings) -> P
     )
     # In a periodic cell the bands already gather the electrons at the lightest nuclei.
     nuclear = np.where((elements <= 2) & (system.cell is not None), 0.5, 1.0) / elements
+    scalar_scale, vector_scale = _feature_scales(system)
     return {
-        "scalars": radial_weights(channels[0]),
-        "vectors": radial_weights(channels[1]),
+        "scalars": scalar_scale * radial_weights(channels[0]),
+        "vectors": vector_scale * radial_weights(channels[1]),
         "network": network["params"],
         "log_cusp_lengths": np.log([1.0, 1.0, *nuclear]),
     }
+
+
+def _feature_scales(system: System) -> tuple[float, float]:
+    """Of the first scalars and vectors, so that they are about 1.
+
+    Larger ones make steps of the network's tanh, whose sharp edges give the energy heavy tails.
+    Cells with all electrons and the smallest molecules need no scale.
+    """
+    if system.rs is not None:
+        return (1, 1 / system.rs) if system.has_pseudopotentials else (1, 1)
+    if system.electrons <= 4 and not system.has_pseudopotentials:
+        return 1, 1
+    return min(2 / system.electrons, 1), 0.6 / system.electrons

@@ -4,22 +4,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import lebedev_rule
+from scipy.special import eval_legendre
 
 from qmcmd.errors import InputError
+from qmcmd.hamiltonian.ions import Ions
+from qmcmd.hamiltonian.pseudopotentials import radial
 from qmcmd.kernels.types import Array, PyTree
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
+from qmcmd.wavefunction.pseudo_atom import RADII, pseudo_atom
 
 PAIR_COUPLING = 0.1  # Ha; a typical exchange integral, which sets the excitations' first weights
 MOST_COEFFICIENTS = 2000  # determinants are dropped to stay below it, down to one
+DIRECTIONS, SOLID_ANGLES = lebedev_rule(13)
+SHELL_RADII = np.geomspace(2e-3, 25, 48)
+SHELL_VOLUMES = SHELL_RADII**3 * np.log(SHELL_RADII[1] / SHELL_RADII[0])
 
 
 def _quadrature(nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights: a sphere about each nucleus, shared out by inverse distance."""
-    directions, angular = lebedev_rule(13)
-    logs = np.linspace(np.log(2e-3), np.log(25), 48)
-    radii = np.exp(logs)
-    sphere = (radii[:, None, None] * directions.T).reshape(-1, 3)
-    volumes = np.outer(radii**3 * (logs[1] - logs[0]), angular).ravel()
+    sphere = (SHELL_RADII[:, None, None] * DIRECTIONS.T).reshape(-1, 3)
+    volumes = np.outer(SHELL_VOLUMES, SOLID_ANGLES).ravel()
     points = nuclei[:, None] + sphere
     nearness = np.linalg.norm(points[:, :, None] - nuclei, axis=-1).clip(1e-9) ** -6
     shares = np.einsum("ipi->ip", nearness) / nearness.sum(-1)
@@ -34,8 +38,30 @@ def _potential(distances: np.ndarray, charges: np.ndarray, electrons: int) -> np
     return -np.sum(felt / distances, axis=1)
 
 
+def _screened_cores(distances: np.ndarray, ions: Ions, electrons: int) -> np.ndarray:
+    """The pseudo-atoms' local potentials, with the Coulomb tail of any net charge."""
+    total, tail = np.zeros(len(distances)), 1 - electrons / sum(ion.charge for ion in ions)
+    for ion, r in zip(ions, distances.T, strict=True):
+        atom = pseudo_atom(ion)
+        total += np.interp(r, RADII, atom.potential() - max(tail, 0) * atom.screening)
+    return total
+
+
+def _nonlocal(values: np.ndarray, ions: Ions) -> np.ndarray:
+    """Between basis functions (points, B), on each nucleus's own spheres."""
+    total = np.zeros((values.shape[1],) * 2)
+    spheres = values.reshape(len(ions), len(SHELL_RADII), len(SOLID_ANGLES), -1)
+    for ion, at in zip(ions, spheres * SOLID_ANGLES[:, None], strict=True):
+        for order, terms in enumerate(ion.potential.channels if ion.potential else ()):
+            kernel = (2 * order + 1) / (4 * np.pi) * eval_legendre(order, DIRECTIONS.T @ DIRECTIONS)
+            strengths = SHELL_VOLUMES * radial(terms, SHELL_RADII**2)
+            total += np.einsum("r,rpa,rpb->ab", strengths, at, kernel @ at, optimize=True)
+    return total
+
+
 def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    elements, charges, slopes = np.array(orbitals.ions, float).T
+    ions, electrons = orbitals.ions, sum(orbitals.spins)
+    elements, charges, slopes = np.array([ion[:3] for ion in ions], float).T
     points, weights = _quadrature(nuclei)
 
     def with_cusps(point: Array) -> Array:
@@ -47,9 +73,12 @@ def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.nd
         np.asarray, jax.jit(jax.vmap(lambda p: (with_cusps(p), jax.jacfwd(with_cusps)(p))))(points)
     )
     distances = np.linalg.norm(points[:, None] - nuclei, axis=-1)
-    potential = _potential(distances, charges, sum(orbitals.spins))
+    if ions[0].potential:
+        potential = _screened_cores(distances, ions, electrons)
+    else:
+        potential = _potential(distances, charges, electrons)
     kinetic = np.einsum("p,pax,pbx->ab", weights / 2, gradients, gradients, optimize=True)
-    hamiltonian = kinetic + (values.T * weights * potential) @ values
+    hamiltonian = kinetic + (values.T * weights * potential) @ values + _nonlocal(values, ions)
     norms, directions = np.linalg.eigh((values.T * weights) @ values)
     independent = norms > 1e-5 * norms[-1]
     orthonormal = directions[:, independent] / np.sqrt(norms[independent])

@@ -34,7 +34,7 @@ class MolecularOrbitals:
         """Each function's nucleus, harmonic (0 for s, 1 to 3 for p), shell and exponent."""
         rows = []
         shell = 0
-        for nucleus, (element, _, _) in enumerate(self.ions):
+        for nucleus, (element, *_) in enumerate(self.ions):
             for harmonics, exponents in zip(((0,), (1, 2, 3)), _exponents(element), strict=True):
                 for exponent in exponents:
                     rows += [(nucleus, harmonic, shell, exponent) for harmonic in harmonics]

@@ -25,6 +25,7 @@ from qmcmd.kernels.types import Array, Derivatives, Geometry, PyTree, State, wit
 from qmcmd.kernels.waves import plane_waves, wave_vectors
 from qmcmd.wavefunction import density, determinants, long_range, short_range
 from qmcmd.wavefunction.bloch_orbitals import BlochOrbitals
+from qmcmd.wavefunction.core_gate import Core, gated
 from qmcmd.wavefunction.cusps import Cusps
 from qmcmd.wavefunction.determinant_derivatives import log_sum_derivatives
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
@@ -41,6 +42,7 @@ class Surroundings(NamedTuple):
     cusps: list[Cusps]
     waves: long_range.Waves | None
     reach: Array | None
+    cores: list[Core]  # of pseudopotentials
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ class NeuralWaveFunction:
         scalars, vectors = (reduce(operator.add, part) for part in zip(*parts, strict=True))
         jastrow, backflow = self._network(parameters, scalars, vectors)
         exponent = jastrow.sum() + sum(pair_sum(each.pairs, each.u) for each in around.cusps)
-        return exponent, electrons + backflow.T, *self._blocks(parameters, state, geometry, around)
+        positions = electrons + gated(backflow, around.cores).T
+        return exponent, positions, *self._blocks(parameters, state, geometry, around)
 
     def _blocks(
         self, parameters: PyTree, state: State, geometry: Geometry, around: Surroundings
@@ -103,7 +106,8 @@ class NeuralWaveFunction:
         around = self._surroundings(parameters, electrons, geometry)
         jastrow, backflow = self._network(parameters, *self._features(around, electrons))
         identity = jnp.eye(electrons.size, dtype=electrons.dtype).reshape(*electrons.T.shape, -1)
-        positions = backflow + Differentiated(electrons.T, identity, jnp.zeros_like(electrons.T))
+        unmoved = Differentiated(electrons.T, identity, jnp.zeros_like(electrons.T))
+        positions = gated(backflow, around.cores) + unmoved
 
         blocks, weights = self._blocks(parameters, state, geometry, around)
         slater = log_sum_derivatives(blocks, weights, positions)
@@ -150,16 +154,16 @@ class NeuralWaveFunction:
             reach = self.settings.reach * rs
             waves = self._waves(parameters, geometry, rs)
 
-        def neighbours(sources: Array | None, kinds: slice, element: int) -> Neighbours:
+        def neighbours(sources: Array | None, kinds: slice, tightness: int) -> Neighbours:
             exponents, whitening = even_tempered(
-                self.settings.radial_functions, 0.25 / element, 5.0 if cell is None else 3.0
+                self.settings.radial_functions, 0.25 / tightness, 5.0 if cell is None else 3.0
             )
             scalars, vectors = (
                 whitening.astype(dtype) @ parameters[name][kinds] for name in ("scalars", "vectors")
             )
             odd = np.zeros(0)
             if "odd_vectors" in parameters:
-                odd = (element / ODD_WIDTHS) ** 2
+                odd = (tightness / ODD_WIDTHS) ** 2
                 scalars = jnp.pad(scalars, ((0, 0), (0, len(odd)), (0, 0)))
                 more = 3 * jnp.pad(parameters["odd_vectors"], ((1, 0), (0, 0), (0, 0)))
                 vectors = jnp.concatenate([vectors, more[kinds]], axis=1)
@@ -169,7 +173,7 @@ class NeuralWaveFunction:
             return Neighbours(found, basis, scalars, vectors, same if sources is None else None)
 
         groups = [neighbours(None, slice(2), 1)] + [
-            neighbours(geometry.nuclei[members[index]], slice(2 + index, 3 + index), ion.element)
+            neighbours(geometry.nuclei[members[index]], slice(2 + index, 3 + index), ion.tightness)
             for index, ion in enumerate(ions)
         ]
         lengths = jnp.exp(parameters["log_cusp_lengths"])
@@ -178,8 +182,11 @@ class NeuralWaveFunction:
         cusps = [Cusps(groups[0].pairs, slopes, jnp.where(same, lengths[0], lengths[1]), reach)] + [
             Cusps(group.pairs, np.array(-ion.cusp, dtype), length, reach)
             for group, ion, length in zip(groups[1:], ions, lengths[2:], strict=True)
+            if ion.cusp
         ]
-        return Surroundings(groups, cusps, waves, reach)
+        gates = zip(groups[1:], parameters.get("core_gates", ()), strict=False)
+        cores = [Core(group.pairs, gate, reach) for group, gate in gates]
+        return Surroundings(groups, cusps, waves, reach, cores)
 
     def _waves(self, parameters: PyTree, geometry: Geometry, rs: Array) -> long_range.Waves | None:
         if not self.long_waves:

@@ -5,11 +5,22 @@ import numpy as np
 
 from qmcmd.core import lattice
 from qmcmd.core.lattice import Triple
-from qmcmd.hamiltonian.ions import Ions
+from qmcmd.hamiltonian.ions import Ion, Ions
 from qmcmd.kernels.types import Array
+from qmcmd.wavefunction.pseudo_atom import pseudo_atom
 
 MOST_WAVES = 1000  # pairs +-G; keeps the eigenproblem of a cell with much vacuum affordable
 EXTRA_WAVES = 12  # pairs beyond the number of bands, at least
+
+
+def atomic_wave(ions: Ions) -> float:
+    """The wave vector of the tightest valence shell, in 1 / bohr."""
+
+    def of(ion: Ion) -> float:
+        by_charge = 1.15 * ion.valence**0.4
+        return min(by_charge, 3.5 / pseudo_atom(ion).size) if ion.potential else by_charge
+
+    return max(map(of, set(ions)))
 
 
 def largest_wave(ions: Ions, bands: int, cutoff: float, volume: Array | float) -> Array:
@@ -21,7 +32,7 @@ def largest_wave(ions: Ions, bands: int, cutoff: float, volume: Array | float) -
     def holding(pairs: float) -> Array | float:
         return (12 * np.pi**2 * pairs / volume) ** (1 / 3)
 
-    fermi, atomic = holding(bands / 2), 1.15 * max(ion.valence for ion in ions) ** 0.4
+    fermi, atomic = holding(bands / 2), atomic_wave(ions)
     affordable = jnp.maximum(holding(MOST_WAVES), 2 * fermi)
     wanted = jnp.minimum(cutoff * jnp.maximum(fermi, atomic), affordable)
     return jnp.maximum(wanted, holding(bands + EXTRA_WAVES))

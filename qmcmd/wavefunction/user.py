@@ -19,14 +19,18 @@ class UserWaveFunction:
     function: LogPsi
     # From the reduced cell that the kernels use back to the cell that the user wrote.
     restore_cell: tuple[tuple[float, ...], ...] = ()
+    twisted: bool = False  # the wrap's phase is put back, which a ratio of two Psi needs
 
     def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
         cell = geometry.cell
+        phase: Any = 0
         if cell is not None:
             # Wrapped, so that a function with a finite sum over images stays accurate.
             cell = np.array(self.restore_cell) @ cell
-            electrons = electrons - jnp.floor(electrons @ cell_inverse(cell)) @ cell
-        return jnp.asarray(self.function(electrons, geometry.nuclei, cell))
+            turns = jnp.floor(electrons @ cell_inverse(cell))
+            electrons = electrons - turns @ cell
+            phase = 2j * np.pi * turns.sum(0) @ geometry.twist[0] if self.twisted else 0
+        return jnp.asarray(self.function(electrons, geometry.nuclei, cell)) + phase
 
     def signed_log_psi(self, *walker: Any) -> tuple[Array, Array]:
         return self.log_psi(*walker), jnp.ones(())

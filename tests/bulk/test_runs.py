@@ -11,7 +11,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.errors import InputError
 from qmcmd.estimators.band_remainder import _Covariance
 from qmcmd.estimators.estimator import pooled
-from qmcmd.inputs.atoms import size_note, to_system
+from qmcmd.inputs.atoms import notes, to_system
 from qmcmd.inputs.config import resolve
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.vmc import correcting
@@ -85,7 +85,7 @@ def test_the_corrections_are_all_that_the_flag_adds():
 @pytest.mark.parametrize(("box", "cause"), [(None, "no periodic cell"), (4, "vacuum")])
 def test_a_molecule_is_refused(box, cause):
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=box and [box] * 3, pbc=bool(box))
-    assert not size_note(to_system(atoms, resolve()), resolve())
+    assert not notes(to_system(atoms, resolve()), resolve())
     atoms.calc = QMCCalculator(bulk=True)
     with pytest.raises(InputError, match=f"--bulk is for a solid or a liquid.*{cause}"):
         atoms.get_forces()
@@ -95,8 +95,8 @@ def test_a_cell_without_the_flag_is_told_its_likely_error():
     """BCC hydrogen of 16 atoms lies 0.4 eV per atom and 60 GPa above the bulk."""
     crystal = bcc(2, 1.31)
     atoms = Atoms("H16", crystal.positions * units.Bohr, cell=crystal.cell * units.Bohr, pbc=True)
-    (note,) = size_note(to_system(atoms, resolve()), resolve())
+    (note,) = notes(to_system(atoms, resolve()), resolve())
     energy, pressure = (float(word) for word in note.split() if word[0].isdigit())
     assert 0.4 / 3 < energy < 0.4 * 3
     assert 60 / 3 < pressure < 60 * 3
-    assert not size_note(crystal, resolve(options={"bulk": True}))
+    assert not notes(crystal, resolve(options={"bulk": True}))

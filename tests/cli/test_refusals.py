@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from services import qmcmd, qmcmd_json
@@ -30,7 +31,10 @@ def periodic(lattice="3 0 0 0 3 0 0 0 3", pbc="T T T"):
         (H2, "forces --spin 4", "impossible"),
         (H2, "forces --charge 2", "no electrons"),
         (periodic(), "forces --charge 1", "must be neutral"),
-        ("1\n\nNa 0 0 0\n", "forces", "H to Ne"),
+        ("1\n\nK 0 0 0\n", "forces", "H to Ar"),
+        ("1\n\nNa 0 0 0\n", "forces --pseudopotentials none", "--pseudopotentials ccecp"),
+        (H2, "forces --pseudopotentials missing.nw", "or a file"),
+        (H2, f"forces --pseudopotentials {Path(__file__).parents[1]}/data/bfd_carbon.nw", "lack H"),
         (H2, "forces --samples -5", "`samples`"),
         (H2, "md --steps -1", "`md.steps`"),
         (H2, "md", "--steps"),

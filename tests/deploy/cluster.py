@@ -1,4 +1,4 @@
-"""A single-node Slurm and the local Prefect stack, on loopback."""
+"""Slurm and the local Prefect stack, on loopback."""
 
 import contextlib
 import os
@@ -8,15 +8,14 @@ import sys
 import time
 from pathlib import Path
 
-import httpx
-from services import free_port, query, service, wait_for
+import dotenv
+from services import free_port, query, request, service, wait_for
 
 ROOT = Path(__file__).parents[2]
 SLURM_CONF = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
+SlurmctldPort={port}
 SlurmUser=root
 FirstJobId={first_job}
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
@@ -27,10 +26,11 @@ SelectType=select/cons_tres
 SchedulerParameters=sched_interval=2
 SlurmdParameters=config_overrides
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2
+SlurmdPidFile={folder}/slurmd-%n.pid
+GresTypes=gpu
+{nodes}
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
@@ -47,11 +47,21 @@ def output(*command, env=None, **options):
 
 
 @contextlib.contextmanager
-def slurm(folder):
+def slurm(folder, nodes=1, gpus=0):
+    """The GPUs are only files, which Slurm hands out as if they were real."""
     host, key = socket.gethostname().partition(".")[0], folder / "munge.key"
     # As on a real cluster, a job's number is new to the node: MPICH names shared memory after it.
-    ports, first_job = (free_port(), free_port()), int(time.time()) % 10**7 + 1
-    text = SLURM_CONF.format(host=host, folder=folder, ports=ports, first_job=first_job)
+    first_job, names = int(time.time()) % 10**7 + 1, [f"node{index}" for index in range(nodes)]
+    parts = f"CoresPerSocket=32 Gres=gpu:dummy:{gpus} Features=fast" if gpus else "CPUs=2"
+    where = f"NodeHostname={host} NodeAddr=127.0.0.1 RealMemory=4000"
+    lines = "\n".join(f"NodeName={name} {where} Port={free_port()} {parts}" for name in names)
+    text = SLURM_CONF.format(
+        host=host, folder=folder, port=free_port(), first_job=first_job, nodes=lines
+    )
+    for index in range(gpus):
+        (folder / f"gpu{index}").touch()
+    if gpus:
+        (folder / "gres.conf").write_text(f"Name=gpu Type=dummy File={folder}/gpu[0-{gpus - 1}]\n")
     (folder / "slurm.conf").write_text(text)
     key.write_bytes(os.urandom(128))
     key.chmod(0o600)
@@ -61,8 +71,9 @@ def slurm(folder):
     with contextlib.ExitStack() as stack:
         stack.enter_context(service(munged, folder / "munged.log"))
         wait_for((folder / "munge.socket").exists, 20)
-        for daemon in ("slurmctld", "slurmd"):
-            stack.enter_context(service([daemon, "-D"], folder / f"{daemon}.log", env))
+        stack.enter_context(service(["slurmctld", "-D"], folder / "slurmctld.log", env))
+        for name in names:
+            stack.enter_context(service(["slurmd", "-D", "-N", name], folder / f"{name}.log", env))
         wait_for(lambda: output("sinfo", "-h", "-o", "%t", env=env) == "idle", 60, pause=1)
         try:
             yield env
@@ -85,7 +96,10 @@ def stack(folder, *options, env=None):
     with service(command, log, settings | (env or {}), cwd=folder) as process:
         wait_for(lambda: "Ready." in log.read_text() or process.poll() is not None, pause=0.5)
         assert process.poll() is None, log.read_text()
-        yield {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+        yield {
+            "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
+            **dotenv.dotenv_values(folder / ".env"),
+        }
 
 
 def deployment(api, name):
@@ -96,9 +110,7 @@ def activate_schedule(api, name, seconds):
     found = deployment(api, name)
     route = f"deployments/{found['id']}/schedules/{found['schedules'][0]['id']}"
     change = {"active": seconds is not None, "schedule": {"interval": seconds or 3600}}
-    httpx.patch(
-        f"{api['PREFECT_API_URL']}/{route}", json=change, trust_env=False
-    ).raise_for_status()
+    request("PATCH", api, route, change)
 
 
 def flow_run(api, identifier):

@@ -10,10 +10,21 @@ import sys
 import tempfile
 from pathlib import Path
 
+import httpx
 import pytest
 import yaml
 from cluster import ROOT, output
-from services import BIN, free_port, prefect_server, qmcmd_json, query, write_inputs
+from services import (
+    BIN,
+    free_port,
+    is_healthy,
+    prefect_server,
+    qmcmd_json,
+    query,
+    service,
+    wait_for,
+    write_inputs,
+)
 
 pytestmark = pytest.mark.deploy
 COMPOSE = ROOT / "docker" / "compose.yaml"
@@ -153,6 +164,12 @@ def test_the_image_builds_and_runs_md(tmp_path):
     buildah("copy", container, tmp_path / "cell.xyz", "/data/")
     assert buildah("run", container, "id", "-u") == "1000"
     assert len(json.loads(buildah("run", container, "qmcmd", *SHORT_MD))["frames"]) == 2
+    server = "prefect", "server", "start", "--host", "127.0.0.1", "--port", (port := free_port())
+    command, address = ["buildah", *storage, "run", container, *server], f"http://127.0.0.1:{port}"
+    with service(command, tmp_path / "server.log", {"BUILDAH_ISOLATION": "chroot"}):
+        wait_for(lambda: is_healthy(f"{address}/api"), pause=1)
+        page = httpx.get(address, trust_env=False, follow_redirects=True).raise_for_status()
+        assert "<title>Prefect" in page.text
     shutil.rmtree(tmp_path / "root")
 
 
@@ -172,6 +189,13 @@ def test_an_install_outside_the_checkout(tmp_path, source):
     where = "import qmcmd.workflows as flows; print(flows.__file__)"
     assert output(tmp_path / "venv/bin/python", "-c", where, cwd=tmp_path).startswith(str(packages))
     (tmp_path / "cell.xyz").write_text(CELL)
-    assert (
-        len(json.loads(output(tmp_path / "venv/bin/qmcmd", *SHORT_MD, cwd=tmp_path))["frames"]) == 2
-    )
+
+    def installed(*arguments):
+        return json.loads(output(tmp_path / "venv/bin/qmcmd", *arguments, cwd=tmp_path))
+
+    assert len(installed(*SHORT_MD)["frames"]) == 2
+    liquid = ROOT / "examples" / "h128_displaced.xyz", "--potential", "hydrogen"
+    assert len(installed("md", *liquid, "--steps", 3, "--json")["frames"]) == 4
+    (tmp_path / "na.xyz").write_text("1\n\nNa 0 0 0\n")
+    sodium = installed("forces", "na.xyz", "--preset", "quick", "--json")
+    assert sodium["energy"] == pytest.approx(-5.07, abs=0.01)  # its valence electron's

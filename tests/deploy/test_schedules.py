@@ -1,8 +1,10 @@
 import ase.io
+import httpx
 import pytest
-from cluster import activate_schedule, stack
-from services import TINY, query, wait_for, write_inputs
+from cluster import activate_schedule, deployment, output, stack
+from services import BIN, TINY, free_port, query, wait_for, write_inputs
 
+from qmcmd.launch.orchestrator import DEFAULTS
 from qmcmd.storage.folder import RunFolder
 
 pytestmark = pytest.mark.deploy
@@ -22,7 +24,18 @@ def test_schedules_fire(tmp_path):
     learning = "[learn]\ntemperatures = [900]\nminutes = 0.01\n"
     (tmp_path / "learning" / "settings.toml").write_text(TINY + learning)
     (tmp_path / "inbox" / "atom.xyz").write_text("1\n\nH 0 0 0\n")
-    with stack(tmp_path) as api:
+    dead_proxy = f"http://127.0.0.1:{free_port()}"
+    with stack(tmp_path, env={"http_proxy": dead_proxy, "no_proxy": "", "NO_PROXY": ""}) as api:
+        assert (tmp_path / ".env").stat().st_mode & 0o777 == 0o600
+        for password in (None, "qmcmd:guess"):
+            with pytest.raises(httpx.HTTPStatusError, match="401"):
+                query(api | {"PREFECT_API_AUTH_STRING": password}, "deployments/filter")
+        address = {"PREFECT_API_URL": api["PREFECT_API_URL"], "PREFECT_HOME": str(tmp_path / "c")}
+        assert "qmcmd" in output(
+            BIN / "prefect", "work-pool", "ls", env=DEFAULTS | address, cwd=tmp_path
+        )
+        waiting = deployment(api, "label-inbox")["concurrency_options"]["grace_period_seconds"]
+        assert waiting == 86_400
         assert len(query(api, "deployments/filter")) == 9
         for name in ("continue-trajectory", "label-inbox", "continue-learning"):
             activate_schedule(api, name, 15)

@@ -2,7 +2,7 @@ import numpy as np
 
 from qmcmd.optimization.natural_gradient import natural_gradient
 from qmcmd.optimization.settings import OptimizationSettings
-from qmcmd.optimization.stopping import has_converged, has_diverged
+from qmcmd.optimization.stopping import doubts, has_converged, has_diverged
 
 
 def test_one_rate_solves_a_badly_scaled_quadratic_in_bounded_steps():
@@ -22,6 +22,29 @@ def test_the_stopping_rule_waits_for_both_energy_and_variance():
     assert not has_converged(falling, flat, 1e-3)
     assert not has_converged(flat, falling, 1e-3)
     assert not has_converged(flat[:20], flat[:20], 1e-3)
+
+
+def noisy_histories(decay):
+    """400 runs of 120 steps, with the noise of all-electron water."""
+    random, trend = np.random.default_rng(0), np.arange(1, 121) ** -decay
+    energies = trend + 0.1 * random.standard_normal((400, 120))
+    return zip(energies, 10 * trend * random.lognormal(0, 0.25, (400, 120)), strict=True)
+
+
+def test_slow_progress_in_noise_is_not_convergence():
+    def stopped(decay):
+        return np.mean([has_converged(*each, 5e-4) for each in noisy_histories(decay)])
+
+    assert stopped(0.3) < 0.01
+    assert stopped(0.0) > 0.3
+
+
+def test_a_poor_or_unfinished_wave_function_says_what_to_change():
+    flat, falling = [0.1] * 100, list(10 / np.arange(1, 101))
+    assert doubts(flat, flat, 8) == []
+    assert "poor" in doubts(flat, [2.0] * 100, 8)[0]
+    assert "still falling" in doubts(falling, flat, 8)[0]
+    assert "--optimization-steps 400" in doubts(falling, flat, 8)[0]
 
 
 def test_divergence():

@@ -9,7 +9,7 @@ from services import qmcmd
 from systems import DATA
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.report import write_report
+from qmcmd.report import viewer, write_report
 from qmcmd.storage.folder import RunFolder
 from qmcmd.storage.frame import Frame
 
@@ -49,6 +49,15 @@ def test_the_temperature_counts_only_the_coordinates_that_move(tmp_path):
     assert "has a temperature of 500." in write_report(folder).read_text()
 
 
+def test_the_viewer_of_a_long_run_stays_small():
+    random = np.random.default_rng(0)
+    atoms = Atoms("H1280", 20 * random.random((1280, 3)), cell=[20] * 3, pbc=True)
+    forces = Estimate(*random.standard_normal((2, 1280, 3)))
+    parts = viewer.parts([Frame.of(atoms, estimates={"forces": forces})] * 100_000)
+    assert sum(map(len, [parts.data, *parts.scripts])) < 7e6
+    assert json.loads(parts.data)["frames"][-1]["index"] == 99_999
+
+
 @pytest.mark.deploy
 def test_in_a_browser(page):
     from playwright.sync_api import sync_playwright
@@ -60,11 +69,20 @@ def test_in_a_browser(page):
         tab.goto(page.as_uri())
         assert tab.inner_text("h1") == MARKUP
         assert tab.title() == f"qmcmd md: {MARKUP}"
-        assert tab.locator("script, b").count() == 0
+        assert (tab.locator("script").count(), tab.locator("b").count()) == (2, 0)
+        tab.wait_for_selector("#atoms canvas")
+        frames = RunFolder(page.parent).frames()
+        for index, frame in enumerate(frames):
+            tab.locator("#frame").fill(str(index))
+            shown = tab.evaluate("document.getElementById('atoms').data[0].z")
+            np.testing.assert_allclose(shown, frame.positions[:, 2], atol=1e-3)
+            assert tab.inner_text("#caption").startswith(f"Frame {index}.")
         drawn = tab.evaluate("[...document.images].filter(i => i.naturalWidth).map(i => i.alt)")
         assert drawn[:5] == ["Energy", "Forces", "Pressure", "Temperature", "Paths of the atoms"]
         assert drawn[5:] == ["Optimisation: energy", "Optimisation: variance"]
         energy = RunFolder(page.parent).frames()[0].estimates["energy"]
         assert tab.locator("td").nth(1).inner_text() == str(energy)
         assert tab.evaluate("document.documentElement.scrollWidth") <= 420
-        assert [url for url in requests if not url.startswith("data:")] == [page.as_uri()]
+        assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [
+            page.as_uri()
+        ]

@@ -1,5 +1,6 @@
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ SYSTEMS = {
     "real cell": System([1] * 4, FOUR_SITES, TRICLINIC),
     "twisted cell with a core": System(
         [3, 1], FOUR_SITES[::2], TRICLINIC, (3, 1), (0.25, -0.1, 0.4)
+    ),
+    "twisted cell with pseudopotentials": System(
+        [13, 1], FOUR_SITES[::2], 1.4 * TRICLINIC, (3, 1), (0.25, -0.1, 0.4), "ccecp"
     ),
     "thin cell": System([1] * 3, FOUR_SITES[:3], TRICLINIC * [[0.5], [1], [2]]),
     "molecule": System([3, 1], FOUR_SITES[::2]),
@@ -130,3 +134,11 @@ def test_single_precision_moves_the_local_energy_by_far_less_than_any_error_bar(
         evaluate = quickly(functools.partial(local_energies.__wrapped__, model, hamiltonian))
         energies.append(np.asarray(evaluate(bands.state, geometry, electrons)))
     assert np.median(np.abs(energies[0] - energies[1])) < 16 * 1e-5
+
+
+def test_pseudopotentials_do_not_widen_single_precision():
+    name = "twisted cell with pseudopotentials"
+    model, _, geometry, bands = perturbed_model(SYSTEMS[name], "float32")
+    electrons = np.zeros((SYSTEMS[name].electrons, 3))
+    log = jax.eval_shape(model.signed_log_psi, bands.state, electrons, geometry)[0]
+    assert log.dtype in (np.float32, np.complex64)

@@ -1,5 +1,6 @@
 """A flow run's allocation, and the Slurm commands that act on it."""
 
+import math
 import os
 import re
 import shlex
@@ -12,7 +13,11 @@ from pydantic import Field
 
 from qmcmd.errors import CalculationError
 
-UNFINISHED = {"PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "SUSPENDED", "REQUEUED"}
+# Slurm shows many other states and flags on a job's way, such as REQUEUE_HOLD and STAGE_OUT.
+ENDINGS = {
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
+    *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
+}
 
 
 class SlurmJob(BaseJobConfiguration):
@@ -23,6 +28,12 @@ class SlurmJob(BaseJobConfiguration):
     nodes: int = Field(1, ge=1)
     ranks: int = Field(1, ge=1, description="Over all nodes. It overrides the setting `ranks`.")
     gpus_per_node: int = Field(0, ge=0)
+    gpu_type: str | None = Field(None, description="Slurm's name for it, such as `a100`.")
+    cpus_per_task: int | None = Field(None, ge=1, description="For each rank.")
+    memory: str | None = Field(None, description="For each node, such as `64G`.")
+    qos: str | None = Field(None, description="The quality of service.")
+    constraint: str | None = Field(None, description="Features that the nodes must have.")
+    reservation: str | None = Field(None, description="The name of one.")
     wall_minutes: int = Field(240, ge=1)
     warning_seconds: int = Field(180, ge=1, description="Stop and save this long before the end.")
     continuations: int = Field(50, ge=0, description="Most jobs after the first, per flow run.")
@@ -34,6 +45,7 @@ class SlurmJob(BaseJobConfiguration):
         return "\n".join(["#!/bin/bash", "set -e", *self.setup, f"exec {execute}", ""])
 
     def arguments(self, name: str) -> list[str]:
+        kind = f"{self.gpu_type}:" if self.gpu_type else ""
         options = {
             "job-name": name,
             # A continuation has the same name, so it waits until the job before it has saved.
@@ -42,7 +54,14 @@ class SlurmJob(BaseJobConfiguration):
             "account": self.account,
             "nodes": self.nodes,
             "ntasks": self.ranks,
-            "gpus-per-node": self.gpus_per_node,
+            # Slurm would fill one node first, whatever its GPUs.
+            "ntasks-per-node": math.ceil(self.ranks / self.nodes) if self.nodes > 1 else None,
+            "gpus-per-node": self.gpus_per_node and f"{kind}{self.gpus_per_node}",
+            "cpus-per-task": self.cpus_per_task,
+            "mem": self.memory,
+            "qos": self.qos,
+            "constraint": self.constraint,
+            "reservation": self.reservation,
             "time": self.wall_minutes,
             "signal": f"B:TERM@{min(self.warning_seconds, 30 * self.wall_minutes)}",
             "output": str(Path(self.log_folder).absolute()).replace("%", "%%") + "/%j.log",
@@ -74,7 +93,7 @@ async def ending(job: str) -> str | None:
     if b"Invalid job id" in result.stderr:
         return "no longer known to Slurm"
     found = re.search(r" JobState=(\w+).*? ExitCode=(\S+)", result.stdout.decode(errors="replace"))
-    if found is None or found[1] in UNFINISHED:
+    if found is None or found[1] not in ENDINGS:
         return None
     return f"{found[1]} with exit code {found[2]}"
 

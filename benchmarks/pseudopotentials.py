@@ -1,0 +1,66 @@
+"""What pseudopotentials save, and what their nonlocal part costs."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, molecule
+from force_cost import ratio
+from timing import in_turns, milliseconds
+
+from qmcmd.core.estimate import Estimate
+from qmcmd.engine.engine import Engine
+from qmcmd.estimators import sampler
+from qmcmd.estimators.local import Observer
+from qmcmd.inputs.atoms import to_system
+from qmcmd.inputs.config import resolve
+from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc.state import Context
+
+
+def optimised(atoms: Atoms, **options: object) -> Engine:
+    engine = Engine(resolve(options=options))
+    engine.optimize(to_system(atoms, engine.settings))
+    return engine
+
+
+def force_on_oxygen() -> Iterator[str]:
+    """Its squared error x the seconds of a measurement, after equally many steps."""
+    water, squares = molecule("H2O"), [[], []]
+    options = {"optimization_steps": 100, "samples": 8192}
+    engines = [optimised(water, pseudopotentials=name, **options) for name in ("none", "ccecp")]
+
+    def measure(index: int) -> None:
+        squares[index].append(np.mean(engines[index].measure().forces.error[0] ** 2))
+
+    seconds = in_turns(partial(measure, 0), partial(measure, 1), rounds=3)
+    costs = [
+        [Estimate.of(np.array(s)), Estimate.of(t)] for s, t in zip(squares, seconds, strict=True)
+    ]
+    for name, (square, time) in zip(("all electrons", "ccECP"), costs, strict=True):
+        yield f"{name}: a squared error of {square} (Ha/bohr)² in {time} s"
+    yield f"cheaper by {ratio(*costs)}"
+
+
+def nonlocal_share() -> Iterator[str]:
+    """A move and a measurement of 8 Si, with the channels and with the local part alone."""
+    walkers, crystal = 16, bulk("Si", a=5.43, cubic=True)
+    engine = optimised(
+        crystal, optimization_steps=0, twist=[0.25] * 3, sampling={"walkers": walkers}
+    )
+    problem, psi, start, _ = engine.ensemble
+    bands, whole = psi.bands(problem, 0), problem.hamiltonian
+    chain = start.chain(0, bands, Context(engine.settings, Ranks(), np.random.default_rng(0)))
+    chain.equilibrate(Ranks())
+    ions = tuple(ion._replace(potential=ion.potential._replace(channels=())) for ion in whole.ions)
+    local = dataclasses.replace(whole, semilocal=dataclasses.replace(whole.semilocal, ions=ions))
+
+    def sweep(hamiltonian: object) -> Callable[[], object]:
+        observer = Observer(psi.model, hamiltonian, problem.system.spins[0], ("ibp2",), True)
+        return partial(next, sampler.samples(chain, observer, bands.geometry_response, 100))
+
+    with_channels, without = in_turns(sweep(whole), sweep(local))
+    yield f"8 Si: {milliseconds(with_channels, walkers)} and {milliseconds(without, walkers)} a sample"
+    yield f"the nonlocal part makes it {Estimate.of(with_channels / without)} times as long"
