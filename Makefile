@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q
 DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
 DEPLOY_TESTS := tests
 
-.PHONY: install demo test test-flows test-faults lint validate benchmark test-deploy pins
+.PHONY: install demo test test-flows test-faults lint docs validate benchmark test-deploy pins
 
 install: $(READY)
 
@@ -32,6 +32,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 validate: $(READY)
 	$(PYTEST) -s -m validation

@@ -62,5 +62,5 @@ def nonlocal_share() -> Iterator[str]:
         return partial(next, sampler.samples(chain, observer, bands.geometry_response, 100))
 
     with_channels, without = in_turns(sweep(whole), sweep(local))
-    yield f"8 Si: {milliseconds(with_channels, walkers)} and {milliseconds(without, walkers)} a sample"
+    yield f"8 Si: {milliseconds(with_channels, walkers)} against {milliseconds(without, walkers)}"
     yield f"the nonlocal part makes it {Estimate.of(with_channels / without)} times as long"

@@ -41,13 +41,12 @@ def doubts(energies: Sequence[float], variances: Sequence[float], electrons: int
             f"The wave function is poor: its variance is {variance:.2g} Ha² per electron, where "
             f"{POOR_VARIANCE / 3:g} is sound. {more}. Past Li, use --pseudopotentials ccecp."
         )
+    if found or len(energies) < 2 * CHECK_EVERY:  # fewer steps do not tell their own noise
+        return found
     earlier, later = np.array(energies[window : 2 * window]), np.array(energies[-2 * window :])
     noise = np.sqrt(earlier.var() / window + later.var() / (2 * window))
     # An excess that falls as 1 / steps has about 0.7 of this drop left.
-    if (
-        not found
-        and 0.7 * (drop := earlier.mean() - later.mean()) > UNFINISHED * electrons + 2 * noise
-    ):
+    if 0.7 * (drop := earlier.mean() - later.mean()) > UNFINISHED * electrons + 2 * noise:
         found.append(f"The energy was still falling, by {1e3 * drop:.0f} mHa. {more}.")
     return found
 

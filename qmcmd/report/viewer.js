@@ -50,7 +50,7 @@
       text: kinds.map(([symbol], atom) => `${atom} ${symbol}: ${frame.forces[atom].join(", ")} eV/Å`),
       marker: {
         color: kinds.map((kind) => (kind[1] === "#ffffff" ? "#b8c2cf" : kind[1])), opacity: 1,
-        size: kinds.map((kind) => (30 + 110 * kind[2]) / half), line: { color: "#1c2430", width: 1 },
+        size: kinds.map((kind) => (16 + 60 * kind[2]) / half), line: { color: "#1c2430", width: 1 },
       },
     };
     const arrows = frame.positions.flatMap((position, atom) => arrow(position, frame.forces[atom]));

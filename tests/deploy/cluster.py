@@ -59,7 +59,7 @@ def slurm(folder, nodes=1, gpus=0):
         host=host, folder=folder, port=free_port(), first_job=first_job, nodes=lines
     )
     for index in range(gpus):
-        (folder / f"gpu{index}").touch()
+        (folder / f"gpu{index}").symlink_to("/dev/null")  # Slurm insists on a device
     if gpus:
         (folder / "gres.conf").write_text(f"Name=gpu Type=dummy File={folder}/gpu[0-{gpus - 1}]\n")
     (folder / "slurm.conf").write_text(text)

@@ -1,7 +1,10 @@
 """Two Slurm nodes with four dummy GPUs each."""
 
+import contextlib
 import os
 import pty
+import shlex
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -18,7 +21,8 @@ import subprocess, sys
 from qmcmd.launch.remote import launcher
 from qmcmd.parallel.mpi import launched_ranks
 assert launched_ranks() == 1
-rank = "from qmcmd.parallel.mpi import *; r = MPIRanks(launched_ranks()); print('claims', r.gpu)"
+rank = "from qmcmd.parallel.mpi import *; r = MPIRanks(launched_ranks()); all = r.gather(r.gpu)"
+rank += "; r.rank or [print('claims', gpu) for gpu in all]"
 subprocess.run([*launcher(int(sys.argv[-1])), sys.executable, "-c", rank], check=True)
 """
 
@@ -68,12 +72,15 @@ def test_ranks_that_share_a_gpu_say_so(cluster, tmp_path):
     assert log.count("3 ranks share 2 GPUs") == 1
 
 
-def test_ranks_start_from_an_interactive_shell(cluster):
-    leader, follower = pty.openpty()
-    shell = "srun", "--pty", "-N1", "-n2", "--gpus-per-node=2", sys.executable, "-c", CLAIM, 2
-    assert len(set(claims(output(*shell, env=cluster, stdin=follower, timeout=120)))) == 2
-    os.close(leader)
-    os.close(follower)
+def test_ranks_start_from_an_interactive_shell(cluster, tmp_path):
+    typed = f"{shlex.join([sys.executable, '-c', CLAIM, '2'])} > {tmp_path}/log"
+    typed = f"[ $SLURM_PROCID != 0 ] || {typed}"  # the other tasks' shells get no input
+    shell = ["srun", "--pty", "-N1", "-n2", "--gpus-per-node=2", "sh", "-c", typed]
+    with contextlib.ExitStack() as stack:
+        _, terminal = (stack.enter_context(open(end, "rb")) for end in pty.openpty())
+        ends = {"stdin": terminal, "stdout": terminal}
+        subprocess.run(shell, env=os.environ | cluster, check=True, timeout=120, **ends)
+    assert len(set(claims((tmp_path / "log").read_text()))) == 2
 
 
 def test_ranks_start_in_a_job_that_lacks_srun(cluster):

@@ -9,10 +9,10 @@ import ase.io
 import numpy as np
 import pytest
 import toy
-from ase import units
+from ase import Atoms, units
 from ase.geometry.rdf import get_rdf
 from ase.md import Langevin
-from services import qmcmd, qmcmd_json, start, wait_for
+from services import qmcmd, qmcmd_json, start, wait_for, write_inputs
 
 from qmcmd import LearnedCalculator
 from qmcmd.statistics.correlation import reblock
@@ -205,3 +205,15 @@ def test_learning_from_qmc_gives_bulk_labels_and_keeps_to_its_time(tmp_path, pre
     assert label.info["size_potential_energy"] > 0
     fitted = LearnedCalculator(folder).get_potential_energy(label)
     assert fitted == pytest.approx(label.info["REF_energy"], abs=label.info["energy_error"])
+
+
+def test_learning_with_pseudopotentials(tmp_path, prefect_api):
+    """Na2, whose bond is 3.08 Å long, is pulled together at 3.8 Å and pushed apart at 2.6."""
+    dimers = [Atoms("Na2", [[0, 0, 0], [0, 0, bond]]) for bond in (2.6, 3.1, 3.8)]
+    ase.io.write(tmp_path / "na2.xyz", dimers)
+    options = "--config", write_inputs(tmp_path)[2], "--temperature", 600, "--minutes", 1.5
+    qmcmd_json("learn", "na2.xyz", *options, "--output", "run", env=prefect_api, cwd=tmp_path)
+    calculator = LearnedCalculator(tmp_path / "run", quiet=True)
+    short, _, long = (calculator.get_forces(dimer)[1, 2] for dimer in dimers)
+    assert short > 0.2 > -0.1 > long
+    assert "Na nelec 10" in (tmp_path / "run" / "pseudopotentials.nw").read_text()

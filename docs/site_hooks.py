@@ -1,0 +1,32 @@
+"""Lets the site open with the README, and link to files outside `docs`."""
+
+import re
+from pathlib import Path
+
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
+
+
+def _front_page() -> str:
+    """With its links as a page in `docs` would write them."""
+    text = re.sub(r"\]\((?!\w+:|#)", "](../", (ROOT / "README.md").read_text(encoding="utf-8"))
+    return text.replace("](../docs/", "](")
+
+
+def on_files(files, config):
+    files.append(File.generated(config, "index.md", content=_front_page()))
+    linked = {
+        name
+        for page in files.documentation_pages()
+        for name in OUTSIDE.findall(page.content_string)
+    }
+    # A link to a missing file is left broken, and fails the build.
+    for name in sorted(name for name in linked if (ROOT / name).is_file()):
+        files.append(File.generated(config, f"source/{name}.txt", abs_src_path=str(ROOT / name)))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    return OUTSIDE.sub(r"](source/\1.txt", markdown)

@@ -1,0 +1,45 @@
+site_name: qmcmd
+use_directory_urls: false
+strict: true
+exclude_docs: |
+  site_hooks.py
+  __pycache__
+hooks: [docs/site_hooks.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_options: { warnings: false }
+nav:
+  - qmcmd: index.md
+  - getting-started.md
+  - ase.md
+  - workflows.md
+  - pseudopotentials.md
+  - bulk.md
+  - potentials.md
+  - clusters.md
+  - method.md
+  - settings.md
+  - file-formats.md
+  - api.md
+  - validation.md
+  - performance.md
+  - troubleshooting.md
+  - architecture.md
