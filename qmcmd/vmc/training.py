@@ -84,8 +84,9 @@ def descend(ensemble: Ensemble, batch: Batch, context: Context) -> Ensemble:
         rate=rate / 2**training.rollbacks,
     )
     (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
+    stepped = psi.model.after_step(psi.parameters, update)
     parameters, deviations = ranks.broadcast(
-        (psi.parameters + update, scatter.relaxed(deviations, restoring, back) + noise)
+        (stepped, scatter.relaxed(deviations, restoring, back) + noise)
     )
     psi = WaveFunction(psi.model, parameters, psi.age + 1, deviations, curvature)
     return Ensemble(problem, psi, walkers, training)

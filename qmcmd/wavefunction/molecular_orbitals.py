@@ -78,5 +78,25 @@ class MolecularOrbitals:
         leading = jnp.ones(1, geometry.nuclei.dtype)
         return blocks, jnp.concatenate([leading, parameters["weights"]])
 
+    def regauged(self, new: PyTree, old: PyTree) -> PyTree:
+        """The Psi of `new`, with the overlaps C^T C that each determinant's columns had in `old`.
+
+        Mixing those columns only rescales a determinant. Noisy steps drift along that freedom until
+        the columns are almost parallel, and an average of such parameters is another Psi.
+        """
+        coefficients, factors = new["coefficients"].copy(), np.ones(len(new["coefficients"]))
+        for columns in slice(self.spins[0]), slice(self.spins[0], None):
+            now, before = coefficients[..., columns], old["coefficients"][..., columns]
+            mixing = np.linalg.solve(_root_of_overlaps(now), _root_of_overlaps(before))
+            coefficients[..., columns] = now @ mixing
+            factors *= np.linalg.det(mixing)
+        weights = new["weights"] * factors[0] / factors[1:]
+        return new | {"coefficients": coefficients, "weights": weights}
+
     def phase_gradient(self, geometry: Geometry) -> None:
         return None
+
+
+def _root_of_overlaps(columns: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(columns.swapaxes(1, 2) @ columns)
+    return vectors * np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2)

@@ -124,6 +124,14 @@ class NeuralWaveFunction:
         total, nodal = ((gradient + g).reshape(3, -1).T for g in (slater[0], slater.nodal_gradient))
         return Derivatives(total, laplacian + slater.laplacian, nodal, slater.field)
 
+    def after_step(self, parameters: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Their sum, without the drift along what leaves a molecule's Psi as it is."""
+        if not isinstance(self.orbitals, MolecularOrbitals):
+            return parameters + step
+        old, new = map(self.layout.unpack, (parameters, parameters + step))
+        orbitals = self.orbitals.regauged(new["orbitals"], old["orbitals"])
+        return self.layout.pack(new | {"orbitals": orbitals})
+
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
         inputs = state.parameters, state.bands, electrons, geometry
         values, bands, electrons, geometry = with_precision(inputs, self.settings.precision)

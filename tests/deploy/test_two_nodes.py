@@ -77,7 +77,7 @@ def test_ranks_start_from_an_interactive_shell(cluster, tmp_path):
     typed = f"[ $SLURM_PROCID != 0 ] || {typed}"  # the other tasks' shells get no input
     shell = ["srun", "--pty", "-N1", "-n2", "--gpus-per-node=2", "sh", "-c", typed]
     with contextlib.ExitStack() as stack:
-        _, terminal = (stack.enter_context(open(end, "rb")) for end in pty.openpty())
+        _, terminal = (stack.enter_context(os.fdopen(end, "rb")) for end in pty.openpty())
         ends = {"stdin": terminal, "stdout": terminal}
         subprocess.run(shell, env=os.environ | cluster, check=True, timeout=120, **ends)
     assert len(set(claims((tmp_path / "log").read_text()))) == 2

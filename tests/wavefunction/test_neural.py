@@ -142,3 +142,22 @@ def test_pseudopotentials_do_not_widen_single_precision():
     electrons = np.zeros((SYSTEMS[name].electrons, 3))
     log = jax.eval_shape(model.signed_log_psi, bands.state, electrons, geometry)[0]
     assert log.dtype in (np.float32, np.complex64)
+
+
+@pytest.mark.parametrize("name", ["molecule", "one spin"])
+def test_a_step_changes_psi_and_keeps_the_orbitals_apart(name):
+    model, parameters, geometry, bands = perturbed_model(SYSTEMS[name])
+    random = np.random.default_rng(0)
+    step = 0.05 * random.standard_normal(parameters.shape)
+    walkers = random.standard_normal((5, SYSTEMS[name].electrons, 3))
+    logs = quickly(jax.vmap(model.log_amplitude, (None, 0, None)))
+    stepped = model.after_step(parameters, step)
+    plain, kept = (
+        logs(bands.state._replace(parameters=each), walkers, geometry)[0]
+        for each in (parameters + step, stepped)
+    )
+    assert np.ptp(plain - kept) < 1e-9
+    before, after = (
+        model.layout.unpack(p)["orbitals"]["coefficients"] for p in (parameters, stepped)
+    )
+    np.testing.assert_allclose(*(np.linalg.svdvals(c[..., :2]) for c in (before, after)))
