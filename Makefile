@@ -2,6 +2,8 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 PYTEST := $(BIN)/pytest -q
+# As on the ranks: mapping a kernel's workspace anew for each call costs page faults.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=2147483648
 DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
 DEPLOY_TESTS := tests
 
@@ -19,7 +21,7 @@ demo: $(READY)
 	$(BIN)/qmcmd md examples/h16_displaced.xyz --config examples/demo.toml --output runs/demo
 
 test: $(READY)
-	$(PYTEST) -n 2 --dist loadgroup
+	$(KEEP_MEMORY) $(PYTEST) -n 2 --dist loadgroup
 
 test-flows: $(READY)
 	$(PYTEST) -m flows

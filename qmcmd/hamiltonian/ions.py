@@ -30,7 +30,7 @@ class Ion(NamedTuple):
     @property
     def has_core(self) -> bool:
         """Whether two of its electrons sit in a 1s shell."""
-        return self.potential is None and self.element > 2
+        return self.potential is None and self.charge == self.element > 2
 
     @property
     def valence(self) -> int:

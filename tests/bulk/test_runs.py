@@ -87,7 +87,7 @@ def test_a_molecule_is_refused(box, cause):
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=box and [box] * 3, pbc=bool(box))
     assert not notes(to_system(atoms, resolve()), resolve())
     atoms.calc = QMCCalculator(bulk=True)
-    with pytest.raises(InputError, match=f"--bulk is for a solid or a liquid.*{cause}"):
+    with pytest.raises(InputError, match=f"`bulk` is for a solid or a liquid.*{cause}"):
         atoms.get_forces()
 
 

@@ -113,7 +113,7 @@ def test_drawn_pairs_and_directions_average_to_the_whole_sum(extra):
         Semilocal.plan(ions, system.cell),
         Geometry(system.positions, system.cell, 0),
     )
-    nudged = electrons + 1e-9 * random.standard_normal((400_000, 10, 3))
+    nudged = electrons + 1e-9 * random.standard_normal((600_000, 10, 3))
     values = np.asarray(quickly(jax.vmap(lambda x: semilocal.energy(ratio, x, geometry)))(nudged))
     assert_within(Estimate.of(values.real), exact.real, largest_error=0.02)
     assert_within(Estimate.of(values.imag), exact.imag, largest_error=0.02)

@@ -100,7 +100,8 @@ def test_cusps_cancel_every_coulomb_singularity(name):
         gradient, laplacian, *_ = derivatives(np.vstack([first_electron, electrons[1:]]))
         return -(laplacian + np.sum(gradient**2)).real / 2
 
-    partners = [*zip(system.positions, -np.array(system.numbers), strict=True)]
+    charges = np.array(system.numbers) * (not system.has_pseudopotentials)  # ccECP cancels them
+    partners = [*zip(system.positions, -charges, strict=True)]
     partners += [(electrons[1], 1), (electrons[-1], 1)]
     for position, charge_product in partners:
         # Two distances separate the 1 / r term from the finite one, which is large near a node.
