@@ -139,8 +139,13 @@ def prefect_server(home, **settings):
 def request(method, env, route, body):
     password = env.get("PREFECT_API_AUTH_STRING")
     auth, address = password and tuple(password.split(":", 1)), f"{env['PREFECT_API_URL']}/{route}"
-    response = httpx.request(method, address, json=body, auth=auth, trust_env=False, timeout=60)
-    return response.raise_for_status()
+
+    def answer():
+        """503 says that SQLite is busy, and Prefect's own clients ask again too."""
+        reply = httpx.request(method, address, json=body, auth=auth, trust_env=False, timeout=60)
+        return reply.status_code != 503 and reply
+
+    return wait_for(answer, 60, pause=1).raise_for_status()
 
 
 def query(env, route, **body):

@@ -185,6 +185,8 @@ class EnergySlope(Estimator):
     def warnings(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> tuple[str, ...]:
         """`others` (p,) is the squared error of what is added to dE/dp elsewhere."""
         warnings, shares = [], self._tails.shares(ranks, others)
+        if self._invariant and len(self.system.ions) == 1:
+            shares[:3] = 0  # the force on a lone atom is reported as exactly zero
         if shares.max() > 0.5:
             atom = int(shares.argmax()) // 3
             name = f"force on atom {atom}" if atom < len(self.system.ions) else "stress"

@@ -55,7 +55,7 @@ def test_atoms(symbol, spin, exact, diffusion):
     ids=["water", "stretched", "nitrogen", "chloride"],
 )
 def test_molecules(atoms, highest, expected):
-    energy = computed(atoms, samples=131_072, optimization_steps=None if highest else 300)
+    energy = computed(atoms, samples=786_432, optimization_steps=None if highest else 300)
     along = atoms.positions / np.linalg.norm(atoms.positions[1]) * Bohr / Ha
     variance = along.ravel() @ atoms.calc.force_covariance @ along.ravel()
     slope = Estimate(-np.sum(along * atoms.get_forces()), np.sqrt(variance))
