@@ -7,7 +7,7 @@ KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=21474836
 DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
 DEPLOY_TESTS := tests
 
-.PHONY: install demo test test-flows test-faults lint docs validate benchmark test-deploy pins
+.PHONY: install demo test test-flows test-faults test-cuda lint docs validate benchmark test-deploy pins
 
 install: $(READY)
 
@@ -28,6 +28,11 @@ test-flows: $(READY)
 
 test-faults: $(READY)
 	$(PYTEST) -m faults
+
+# Needs no GPU, but 5 GB for NVIDIA's libraries.
+test-cuda: $(READY)
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/cuda -r requirements-cuda.txt
+	PYTHONPATH=.venv/cuda $(PYTEST) -m cuda
 
 lint: $(READY)
 	$(BIN)/ruff check .

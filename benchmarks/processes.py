@@ -6,13 +6,18 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import ase.io
 import numpy as np
+from force_cost import ratio
 from timing import hydrogen, in_turns
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.progress import silent
+from qmcmd.inputs.atoms import to_system
 from qmcmd.launch.remote import RemoteEngine
 from qmcmd.statistics.measurement import Measurement
+
+CELLS = Path(__file__).parent / "cells"
 
 
 @contextlib.contextmanager
@@ -41,16 +46,20 @@ def memory() -> Iterator[str]:
 
 def many_twists() -> Iterator[str]:
     """Against 8, with set-up and equilibration: for the same samples, then to the same error."""
-    for repeats, samples in (2, 32_768), (3, 4096):
-        start = functools.partial(started, repeats, 512, samples=samples, ranks=2)
-        with start(twists=(2, 2, 2)) as few, start(twists=(5, 5, 4)) as many:
-            results: list[Measurement] = []
-            calls = [lambda e=each, keep=results.append: keep(e.measure()) for each in (few, many)]
+    crystal, usual = hydrogen(2, 512, samples=32_768, ranks=2)
+    disordered = to_system(ase.io.read(CELLS / "h16_disordered.xyz"), usual)
+    for kind, system in ("disordered", disordered), ("BCC", crystal):
+        results: list[Measurement] = []
+        with contextlib.ExitStack() as stack:
+            calls = []
+            for grid in (2, 2, 2), (5, 5, 4):
+                engine = RemoteEngine(usual.model_copy(update={"twists": grid}), None, silent)
+                stack.enter_context(contextlib.closing(engine)).optimize(system)
+                calls.append(lambda e=engine, keep=results.append: keep(e.measure()))
             first, second = in_turns(*calls, rounds=2)
-        line = (
-            f"{2 * repeats**3} atoms: 100 twists take {Estimate.of(second / first)} times as long"
-        )
+        times = Estimate.of(second / first)
+        line = f"16 atoms, {kind}: 100 twists take {times} times as long"
         for name in "energy", "forces", "pressure":
-            squares = np.reshape([np.mean(r.variances()[name]) for r in results[2:]], (-1, 2))
-            line += f"; {name} {Estimate.of(second / first * squares[:, 1] / squares[:, 0])}"
+            squares = np.reshape([np.mean(r.variances()[name]) for r in results], (-1, 2))
+            line += f"; {name} {ratio([times, Estimate.of(squares[:, 1] / squares[:, 0])], [])}"
         yield line

@@ -26,6 +26,7 @@ BENCHMARKS = {
     "sizes": kernels.sizes,
     "share": kernels.matrix_product_share,
     "scaling": scaling.model,
+    "host": scaling.host_share,
     "ranks": processes.two_ranks,
     "twists": processes.many_twists,
     "memory": processes.memory,

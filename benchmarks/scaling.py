@@ -6,17 +6,25 @@ The samples are shared among the R ranks. Every rank repeats the bands and the n
 solve, which the model leaves at one core's speed.
 """
 
+import time
 from collections.abc import Iterator
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 from kernels import case
-from timing import in_turns
+from timing import hydrogen, in_turns
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.engine.engine import Engine
+from qmcmd.kernels import placement
 from qmcmd.optimization.gradient import sample_batch
 from qmcmd.optimization.natural_gradient import natural_gradient
 from qmcmd.optimization.scatter import walker_signs
 from qmcmd.parallel.ranks import Ranks
+from qmcmd.vmc.sharing import Share
+from qmcmd.vmc.state import Context
+from qmcmd.vmc.tally import Tally
 from qmcmd.wavefunction.bands import Bands
 
 SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
@@ -60,3 +68,20 @@ def model() -> Iterator[str]:
             step = replicated + shared / ranks + network
             efficiency = (replicated + shared) / ranks / step
             yield f"model: {samples:.0e} samples, {ranks} GPUs: {step:.0f} s, {efficiency:.0%}"
+
+
+def host_share() -> Iterator[str]:
+    """The driving thread's time for a sample of 16 atoms. Kernels run on a thread of their own."""
+    system, settings = hydrogen(2, 2048)
+    engine = Engine(settings)
+    engine.optimize(system)
+    problem, psi, walkers, _ = ensemble = engine.ensemble
+    context, bands = Context(settings, Ranks(), Ranks().random(0)), psi.bands(problem, 0)
+    chain, share = walkers.chain(0, bands, context), Share.of(problem.weights, Ranks())
+    chain.equilibrate(Ranks())
+    for place, memory in ("in NumPy", None), ("as on a GPU", 1):
+        stand_in = SimpleNamespace(gpu_memory=lambda memory=memory: memory)
+        with mock.patch.object(placement, "compiler", stand_in):
+            sweeps = Tally(ensemble, context, share, 7).sample(chain, bands, 0, range(7))
+            seconds = np.diff([time.thread_time() for _ in sweeps])[2:]
+        yield f"{place}: {Estimate.of(1e6 * seconds / len(chain.electrons))} µs a sample"

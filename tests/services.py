@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -150,3 +151,11 @@ def request(method, env, route, body):
 
 def query(env, route, **body):
     return request("POST", env, route, body).json()
+
+
+def on_ranks(script, folder, count=2):
+    """What each rank wrote to its JSON file, and standard error."""
+    command = [BIN / "mpiexec", "-n", str(count), sys.executable, "-c", textwrap.dedent(script)]
+    log = subprocess.run(command, cwd=folder, timeout=400, capture_output=True, text=True)
+    assert log.returncode == 0, log.stderr
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(count)], log.stderr

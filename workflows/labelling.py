@@ -1,6 +1,7 @@
 """Training data for force fields."""
 
 from pathlib import Path
+from typing import cast
 
 from ase import Atoms
 from prefect import flow
@@ -9,6 +10,7 @@ from qmcmd.errors import CalculationError, InputError
 from qmcmd.inputs.atoms import to_system
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
+from qmcmd.jobs.source import QuantumMonteCarlo
 from qmcmd.storage.folder import LABELS, FolderBusyError
 from qmcmd.storage.frame import Frame
 
@@ -22,14 +24,36 @@ def label(
     """Every frame of a file, into `labels.extxyz`. A frame that fails is recorded and skipped."""
     job = prepare("label", structure, output, config, on_allocation(options))
     with job.start() as run:
-        for atoms in job.structures[len(run.frames) :]:
-            label_or_record(run, atoms)
+        while left := job.structures[len(run.frames) :]:
+            label_all(run, left[: frames_at_once(run)])
         job.folder.write_labels(run.frames, job.structures)
         failed = [index for index, frame in enumerate(run.frames) if frame.failure]
         job.folder.note(summary={"failed": failed})
         count = len(run.frames) - len(failed)
         run.say(f"{count} frames labelled in {job.folder.path / LABELS}; {len(failed)} failed.")
         return finish(run)
+
+
+def frames_at_once(run: Run) -> int:
+    return cast(QuantumMonteCarlo, run.source).engine.frames_at_once()
+
+
+def label_all(run: Run, structures: list[Atoms]) -> None:
+    """Side by side. If that fails, then one by one, which finds the frame that is at fault."""
+    if len(structures) == 1 or not label_side_by_side(run, structures):
+        for atoms in structures:
+            label_or_record(run, atoms)
+
+
+@step_task("label frames side by side")
+def label_side_by_side(run: Run, structures: list[Atoms]) -> bool:
+    try:
+        frames = cast(QuantumMonteCarlo, run.source).side_by_side(structures, run.settings)
+    except (InputError, CalculationError):
+        run.restart()
+        return False
+    run.store(*frames)
+    return True
 
 
 def label_or_record(run: Run, atoms: Atoms) -> None:

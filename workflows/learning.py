@@ -10,7 +10,7 @@ from qmcmd.errors import CalculationError
 from qmcmd.jobs.job import Job, prepare
 from qmcmd.jobs.run import Run
 
-from .labelling import label_or_record
+from .labelling import frames_at_once, label_all
 from .tasks import Options, finish, job_flow, on_allocation, step_task
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def learn(
             # A round is not begun if it would pass the limit. Every run gets its first label.
             if run.frames and (started - began) / 60 + each > allowed:
                 break
-            label_or_record(run, explore(job, run, potential))
+            label_all(run, [explore(job, run, potential, n) for n in range(frames_at_once(run))])
             potential, each = fit(run, fitter), (time.monotonic() - started) / 60
             _note(job, minutes=used + (time.monotonic() - began) / 60, minutes_per_label=each)
             if sum(bool(f.failure) for f in run.frames[first:][-MOST_FAILURES:]) == MOST_FAILURES:
@@ -60,10 +60,10 @@ def learn(
 
 
 @step_task("explore")
-def explore(job: Job, run: Run, potential: "Potential | None") -> Atoms:
+def explore(job: Job, run: Run, potential: "Potential | None", ahead: int) -> Atoms:
     from qmcmd.trajectory.exploration import next_to_label
 
-    return next_to_label(job.structures, run.frames, potential, job.settings)
+    return next_to_label(job.structures, run.frames, potential, job.settings, ahead)
 
 
 @step_task("fit potential")

@@ -69,7 +69,8 @@ def wrap(positions: np.ndarray, cell: np.ndarray | None) -> np.ndarray:
     """Positions (..., 3) moved by lattice vectors into the cell."""
     if cell is None:
         return positions
-    return positions - np.floor(positions @ np.linalg.inv(cell)) @ cell
+    xp = positions.__array_namespace__()  # kernels call this too
+    return positions - xp.floor(positions @ xp.linalg.inv(cell)) @ cell
 
 
 def image_counts(cell: np.ndarray, radius: float) -> Triple:

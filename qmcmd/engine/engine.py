@@ -1,6 +1,7 @@
 """The stateful shell around the physics. Every rank runs the same calls in the same order."""
 
 import dataclasses
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from qmcmd.engine import examination, pretraining, snapshot, transfer
 from qmcmd.errors import CalculationError
 from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.config import Settings
+from qmcmd.kernels import compiler
 from qmcmd.optimization import stopping
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.statistics.measurement import Measurement
@@ -24,6 +26,8 @@ from qmcmd.vmc.state import Context, Ensemble, WaveFunction
 from qmcmd.wavefunction.parameters import Layout
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
+FEWEST_CPU_WALKERS, FEWEST_GPU_WALKERS = 64, 4096  # that are worth a further rank on a frame
+Result = tuple[Measurement, dict[str, Any]]  # with the optimisation's history
 # BLAS threads spin against those of XLA, and would make the rounding depend on the core count.
 one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 
@@ -133,6 +137,32 @@ class Engine:
             more = done._replace(planned=len(done.energies) + outcome, by_rule=False)
             self._train(self.ensemble._replace(training=more._replace(finished=False)))
 
+    def frames_at_once(self) -> int:
+        """How many groups of ranks are better off with a frame each than with a share of one."""
+        if self.ensemble is None:
+            return 1  # all ranks train the first wave function, which the groups then start from
+        fewest = FEWEST_GPU_WALKERS if compiler.gpu_memory() else FEWEST_CPU_WALKERS
+        return max(self.ranks.size // math.ceil(self.settings.sampling.walkers / fewest), 1)
+
+    def side_by_side(self, systems: list[System], *wanted: float | None) -> list[Result]:
+        """Optimise and measure each system on a group of its own, from the present ensemble.
+
+        That of the last system takes its place, so one checkpoint holds all that a restart needs.
+        """
+        assert self.ensemble is not None
+        index, group = self.ranks.split(len(systems))
+        member = Engine(self.settings, None, group, self._report_or_stop)
+        member._draws, start = self._draws, snapshot.gathered(self.ensemble, self.ranks)
+        member.ensemble = snapshot.shared_out(start, member._context())
+        member.optimize(systems[index])
+        result = member.measure(*wanted), member.history()
+        end = snapshot.gathered(member.ensemble, group)
+        *_, last = self.ranks.gather(end if self.ranks.rank == self.ranks.size - 1 else None)
+        assert last is not None
+        self._draws = max(self.ranks.gather(member._draws))
+        self.ensemble = snapshot.shared_out(last, self._context())
+        return [each for each in self.ranks.gather(None if group.rank else result) if each]
+
     def _with_doubts(self, result: Measurement) -> Measurement:
         assert self.ensemble is not None
         done, electrons = self.ensemble.training, self.ensemble.problem.system.electrons
@@ -189,5 +219,6 @@ class Engine:
         self._stop_if_asked()
 
     def _stop_if_asked(self) -> None:
-        if self.ranks.broadcast(self.stop_requested):
+        """On this rank alone, since groups do not keep step. The launcher ends the others."""
+        if self.stop_requested:
             raise CalculationError("The calculation was stopped.")

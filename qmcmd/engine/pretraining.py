@@ -48,7 +48,7 @@ def train(systems: list[System], steps: int, start: Start, folder: Path, context
             batches.append(batch)
             seen = seen._replace(energies=(*seen.energies, batch.energy))
             members[index] = Ensemble(problem, psi._replace(age=psi.age + 1), walkers, seen)
-        batch = training.combine(batches, np.ones(per_step))
+        batch = training.combine(batches, np.full(per_step, 1 / per_step))
         if not np.isfinite(batch.gradients).all():
             raise CalculationError(f"The training met a NaN at step {step + 1}.")
         shared = training.descend(shared, batch, context)

@@ -42,7 +42,7 @@ def to_tree(ensemble: Ensemble, ranks: Ranks) -> Tree:
         "model": model_tree(psi, problem.system),
         "scatter": psi.scatter,
         "curvature": psi.curvature and psi.curvature._asdict(),
-        "walkers": np.concatenate(ranks.gather(np.stack(walkers.electrons)), axis=1),
+        "walkers": _all_walkers(walkers, ranks),
         "step": walkers.step,
         "training": training._asdict(),
     }
@@ -85,6 +85,22 @@ def from_tree(tree: Tree, context: Context) -> Ensemble:
         Walkers(tuple(_share(tree["walkers"], system, context)), tree["step"]),
         Training(**tree["training"] | history),
     )
+
+
+def gathered(ensemble: Ensemble, ranks: Ranks) -> Ensemble:
+    """With the walkers of all ranks."""
+    everyone = tuple(_all_walkers(ensemble.walkers, ranks))
+    return ensemble._replace(walkers=ensemble.walkers._replace(electrons=everyone))
+
+
+def shared_out(whole: Ensemble, context: Context) -> Ensemble:
+    """A `gathered` ensemble on these ranks, however many it came from."""
+    mine = _share(np.stack(whole.walkers.electrons), whole.problem.system, context)
+    return whole._replace(walkers=whole.walkers._replace(electrons=tuple(mine)))
+
+
+def _all_walkers(walkers: Walkers, ranks: Ranks) -> np.ndarray:
+    return np.concatenate(ranks.gather(np.stack(walkers.electrons)), axis=1)
 
 
 def _stretch(stored: Tree, orbitals: BlochOrbitals, tree: Tree) -> float:

@@ -19,7 +19,7 @@ forces. The pressure is not split.
 Each walker's sums are taken back to the nuclei once. That spares solving for dC/dR.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +31,7 @@ from qmcmd.estimators.cutoffs import end_factor
 from qmcmd.estimators.estimator import Local, Sample, pooled
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.placement import namespace, where_the_data_is
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.wavefunction.bands import Bands
@@ -59,34 +60,32 @@ class BandRemainder:
 
     def screened(self, local: Local) -> Local:
         """With the dipole in its O, in place of the bands' large arrays."""
-        slopes = local.slopes.copy()
-        slopes[:, :-6] += local.bands.dipoles @ self._dipole
+        slopes = _with_dipole(local.slopes, local.bands.dipoles, self._dipole)
         return local._replace(slopes=slopes, bands=None)
 
     def add(self, sample: Sample, epsilon: float, twist: int) -> Sample:
         """Count a sample, and return it as the other estimators are to see it."""
         current, proposed, move = sample
-        self._visit = self._visit or _Covariance(current.energy.real.mean())
-        for local, weight in (current, 1 - move.probability), (proposed, move.probability):
-            cut = weight * end_factor(local.node_distance, epsilon, current.has_phase)
-            slopes, spread, dipoles = local.bands
-            self._visit.add(cut, local.energy, (*slopes, dipoles @ self._dipole), spread)
+        self._visit = _counted(
+            self._visit or _Covariance.of(current), sample, epsilon, self._dipole
+        )
         self._sweeps[twist] += 1
         return Sample(self.screened(current), self.screened(proposed), move)
 
     def settle(self, bands: Bands, twist: int) -> None:
         """After the last sample on these bands."""
         assert self._visit is not None
-        (*in_bands, screening), self._visit = self._visit.centred(), None
+        (*in_bands, screening), self._visit = jax.device_get(self._visit).centred(), None
         unscreened = bands.pulled_back(in_bands) - np.pad(screening.real, ((0, 0), (0, 6)))
         self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._fillings[twist] = bands.slope_through_fillings()
 
-    def slopes(self, projector: np.ndarray | None = None) -> np.ndarray:
+    def slopes(self, projector: np.ndarray | None = None, group: Ranks | None = None) -> np.ndarray:
         """What is still to be added to each walker's dE/dp, (T W, p); `projector` symmetrises."""
-        fillings = self._weights @ np.array(self._fillings)
+        group = group or self._ranks
+        fillings = self._ranks.sum(self._weights @ np.array(self._fillings)) / group.size
         means = np.array(self._sums) / self._sweeps[:, None, None]
-        sampled = pooled(means, self._weights, self._ranks)
+        sampled = pooled(means, self._weights, self._ranks, group)
         if projector is not None:
             sampled, fillings = sampled @ projector, fillings @ projector
         return quieted(sampled[None], fillings, self._ranks)[0]
@@ -140,38 +139,67 @@ def _shear(strains: np.ndarray) -> np.ndarray:
     return strains - strains @ DILATION
 
 
-class _Covariance:
+@where_the_data_is()
+def _with_dipole(slopes: np.ndarray, dipoles: np.ndarray, dipole: np.ndarray) -> np.ndarray:
+    xp = namespace(slopes)
+    strains = xp.zeros((len(slopes), 6))
+    return (slopes + xp.hstack([dipoles @ dipole, strains])).astype(slopes.dtype)
+
+
+@where_the_data_is()
+def _counted(
+    sums: "_Covariance", sample: Sample, epsilon: float, dipole: np.ndarray
+) -> "_Covariance":
+    current, proposed, move = sample
+    for local, weight in (current, 1 - move.probability), (proposed, move.probability):
+        cut = weight * end_factor(local.node_distance, epsilon, current.has_phase)
+        slopes, spread, dipoles = local.bands
+        sums = sums.added(cut, local.energy, (*slopes, dipoles @ dipole), spread)
+    return sums
+
+
+class _Covariance(NamedTuple):
     """Each walker's sum of weight x conj(E_L - E) (O - <O>), for several arrays O (W, ...)."""
 
-    def __init__(self, energy: float) -> None:
-        self._energy = energy  # only against rounding
-        self._weights, self._deviations = np.zeros(()), np.zeros(())
-        self._products: list[np.ndarray] = []
-        self._totals: list[np.ndarray] = []
+    energy: Any  # only against rounding
+    weights: Any
+    deviations: Any
+    products: list[Any]
+    totals: list[Any]
 
-    def add(self, weights: np.ndarray, energy: np.ndarray, slopes: PyTree, spread: PyTree) -> None:
+    @classmethod
+    def of(cls, first: Local) -> "_Covariance":
+        """Zeros, for the slopes of the bands and the dipole."""
+        energy, (slopes, _, dipoles) = np.asarray(first.energy), first.bands
+        forms = [*((each.shape, each.dtype) for each in slopes), (dipoles.shape[:2], float)]
+        products, totals = ([np.zeros(*form) for form in forms] for _ in range(2))
+        return cls(energy.real.mean(), np.zeros(len(energy)), 0 * energy, products, totals)
+
+    def added(
+        self, weights: np.ndarray, energy: np.ndarray, slopes: PyTree, spread: PyTree
+    ) -> "_Covariance":
         """`spread` is the covariance over a walker's own fillings, for the first arrays or none."""
-        deviations = weights * np.conj(energy - self._energy)
-        if not self._products:
-            self._products, self._totals = ([np.zeros_like(x) for x in slopes] for _ in range(2))
-        for product, total, each in zip(self._products, self._totals, slopes, strict=True):
-            product += _by_walker(deviations, each) * each
-            total += _by_walker(weights, each) * each
-        for product, each in zip(self._products, spread, strict=False):
-            product += _by_walker(weights, each) * each
-        self._weights, self._deviations = self._weights + weights, self._deviations + deviations
+        deviations = weights * (energy - self.energy).conj()
+        products, totals = list(self.products), list(self.totals)
+        for index, each in enumerate(slopes):
+            products[index] += _by_walker(deviations, each) * each
+            totals[index] += _by_walker(weights, each) * each
+        for index, each in enumerate(spread):
+            products[index] += _by_walker(weights, each) * each
+        sums = self.weights + weights, self.deviations + deviations
+        return _Covariance(self.energy, *sums, products, totals)
 
     def centred(self) -> list[np.ndarray]:
         """On this rank's means. A few walkers lose the covariance of those, which is put back."""
-        shares, energy = self._weights / self._weights.sum(), self._deviations.sum()
-        own = self._deviations - shares * energy
-        lost = own / (self._weights.mean() * (len(shares) - 1))
-        with_own, with_all = lost - energy / self._weights.sum(), own / self._weights.sum()
+        shares, energy = self.weights / self.weights.sum(), self.deviations.sum()
+        own = self.deviations - shares * energy
+        lost = own / (self.weights.mean() * (len(shares) - 1))
+        with_own, with_all = lost - energy / self.weights.sum(), own / self.weights.sum()
         return [
             product
             + _by_walker(with_own, total) * total
             - _by_walker(with_all + lost * shares, total) * total.sum(0)
-            for product, total in zip(self._products, self._totals, strict=True)
+            for product, total in zip(self.products, self.totals, strict=True)
         ]
 
 

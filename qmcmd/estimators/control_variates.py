@@ -4,6 +4,7 @@ Coefficients are fitted by least squares on the even walkers and applied to the 
 other way round. They are then independent of the terms that they multiply, and add no bias.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from qmcmd.core.lattice import DILATION, ISOTROPIC
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.ions import Ions, species
+from qmcmd.kernels.placement import accumulated, namespace, where_the_data_is
 from qmcmd.parallel.ranks import Ranks
 
 CAUTION = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
@@ -34,6 +36,10 @@ class Group(NamedTuple):
         return (by_atom - by_atom.mean(1, keepdims=True)).reshape(terms.shape)
 
 
+Kind = tuple[Ions, bool, bool]  # the arguments of `_groups`
+
+
+@cache
 def _groups(ions: Ions, periodic: bool, without_net: bool) -> list[Group]:
     identity, members, groups = np.eye(3 * len(ions) + 6 * periodic), species(ions)[1], []
     for nuclei in members:
@@ -51,8 +57,8 @@ class Regression:
     """Running normal equations for several targets, such as the total and its operator part."""
 
     def __init__(self, ions: Ions, periodic: bool, without_net: bool = False) -> None:
-        self._groups = _groups(ions, periodic, without_net)
-        self._sums: list[np.ndarray | float] = [0.0] * len(self._groups)
+        self._kind = ions, periodic, without_net
+        self._sums: list[np.ndarray] | None = None
         self._fitted: list[np.ndarray] = []  # (2, features, targets), for even and odd walkers
         self._added = 0
         self._previewed: tuple[int, list[np.ndarray]] = 0, []
@@ -60,34 +66,48 @@ class Regression:
     def add(self, controls: Controls, targets: np.ndarray) -> None:
         """`targets` (targets, W, p) must be centred, at least roughly."""
         self._fitted, self._targets, self._added = [], len(targets), self._added + 1
-        for index, group in enumerate(self._groups):
-            values = np.moveaxis(targets @ group.projection.T, 0, -1)
-            table = np.dstack([group.terms(controls), values, np.ones(values.shape[:2])])
-            folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
-            self._sums[index] = self._sums[index] + np.stack([rows.T @ rows for rows in folds])
+        self._sums = accumulated(self._sums, _products(self._kind, controls, targets))
+
+    def solve(self, ranks: Ranks) -> None:
+        if self._added:
+            self._fitted = self._fitted or self._solved(ranks)
 
     def correction(self, controls: Controls, ranks: Ranks) -> np.ndarray:
         """What to subtract (targets, W, p), given the terms of W walkers."""
-        self._fitted = self._fitted or self._solved(ranks)
-        return self._applied(self._fitted, controls)
+        self.solve(ranks)
+        return _applied(self._kind, self._fitted, controls)
 
     def preview(self, controls: Controls) -> np.ndarray:
         """The correction by this rank's fit so far, which is renewed as the samples grow."""
         if self._added > 1.1 * self._previewed[0]:
             self._previewed = self._added, self._solved(Ranks())
-        return self._applied(self._previewed[1], controls)
+        return _applied(self._kind, self._previewed[1], controls)
 
     def _solved(self, ranks: Ranks) -> list[np.ndarray]:
-        folds = (ranks.sum(sums)[::-1] for sums in self._sums)
+        folds = (ranks.sum(sums)[::-1] for sums in self._sums or ())
         return [np.stack([_fit(fold, self._targets) for fold in both]) for both in folds]
 
-    def _applied(self, coefficients: list[np.ndarray], controls: Controls) -> np.ndarray:
-        total = np.zeros(())
-        for group, fitted in zip(self._groups, coefficients, strict=True):
-            terms = group.terms(controls)
-            values = terms @ fitted[np.arange(len(terms)) % 2]
-            total = total + np.moveaxis(values, -1, 0) @ group.embedding
-        return total
+
+@where_the_data_is(static=1)
+def _products(kind: Kind, controls: Controls, targets: np.ndarray) -> list[np.ndarray]:
+    """Of each group's terms, targets and ones, summed over the even and over the odd walkers."""
+    products, xp = [], namespace(targets)
+    for group in _groups(*kind):
+        values = xp.moveaxis(targets @ group.projection.T, 0, -1)
+        table = xp.dstack([group.terms(controls), values, xp.ones(values.shape[:2])])
+        folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
+        products.append(xp.stack([rows.T @ rows for rows in folds]))
+    return products
+
+
+@where_the_data_is(static=1)
+def _applied(kind: Kind, coefficients: list[np.ndarray], controls: Controls) -> np.ndarray:
+    total, xp = np.zeros(()), namespace(controls)
+    for group, fitted in zip(_groups(*kind), coefficients, strict=True):
+        terms = group.terms(controls)
+        values = terms @ fitted[np.arange(len(terms)) % 2]
+        total = total + xp.moveaxis(values, -1, 0) @ group.embedding
+    return total
 
 
 def _fit(sums: np.ndarray, targets: int) -> np.ndarray:

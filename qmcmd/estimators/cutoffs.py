@@ -7,6 +7,7 @@ from numpy.polynomial import Polynomial
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.estimators.settings import Cutoff
+from qmcmd.kernels.placement import namespace
 
 SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # of the median node distance
 
@@ -33,8 +34,14 @@ def end_factor(distance: np.ndarray, epsilon: float, has_phase: bool) -> np.ndar
     A real Psi vanishes on surfaces, where the integral of chi - 1 must be zero (Pathak and Wagner's
     polynomial). One with a phase vanishes in codimension two, where the first moment must be.
     """
-    chi = smooth_polynomial(1) if has_phase else Polynomial([0, 0, 9, 0, -15, 0, 7])
-    return np.where(distance < epsilon, chi(np.minimum(distance / epsilon, 1)), 1)
+    kinds = smooth_polynomial(1), Polynomial([0, 0, 9, 0, -15, 0, 7])
+    return namespace(distance).where(has_phase, *(_rising(chi, distance, epsilon) for chi in kinds))
+
+
+def _rising(chi: Polynomial, distance: np.ndarray, epsilon: float) -> np.ndarray:
+    xp = namespace(distance)
+    inside = xp.polyval(chi.coef[::-1], xp.minimum(distance / epsilon, 1))
+    return xp.where(distance < epsilon, inside, 1)
 
 
 def cutoff_factor(
@@ -47,14 +54,13 @@ def cutoff_factor(
     """
     match kind:
         case "none" | "each_end":
-            return np.ones_like(current)
+            return namespace(current).ones_like(current)
         case "one_point":
             return 1.0 * (current >= epsilon)
         case "two_point":
-            return 1.0 * (np.maximum(current, proposed) >= epsilon)
+            return 1.0 * (namespace(current).maximum(current, proposed) >= epsilon)
         case "smooth":
-            inside = smooth_polynomial(moments)(np.minimum(current / epsilon, 1))
-            return np.where(current < epsilon, inside, 1)
+            return _rising(smooth_polynomial(moments), current, epsilon)
 
 
 def bias_order(

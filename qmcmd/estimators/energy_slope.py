@@ -6,20 +6,18 @@ O is d log Psi / dp, chi the cutoff at nodes, and every mean counts both ends of
 brackets are the paper's equations; this one is (6) with (26).
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS, volume
 from qmcmd.estimators.control_variates import Regression
-from qmcmd.estimators.cutoffs import cutoff_factor, end_factor
-from qmcmd.estimators.estimator import Estimator, Local, Sample, Values
+from qmcmd.estimators.estimator import Estimator, Sample, Values
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS
-from qmcmd.estimators.pulay import acceptance_average, pulay_term
+from qmcmd.estimators.pulay import pulay_term
 from qmcmd.estimators.settings import EstimatorSettings
-from qmcmd.estimators.stein_fields import Controls
+from qmcmd.estimators.terms import Terms, centred, pulay_part, terms_of
 from qmcmd.hamiltonian.coulomb import Potential
 from qmcmd.hamiltonian.hamiltonian import LocalEnergy
 from qmcmd.hamiltonian.system import System
@@ -58,20 +56,6 @@ def _in_voigt_order(tensor: Array) -> Array:
     return jnp.tensordot(UNIT_STRAINS, tensor, 2)
 
 
-class Terms(NamedTuple):
-    """dE/dp multiplied out, since E and <O> are known only at the end. `cut` means times chi."""
-
-    energy: Any  # (W,)
-    square: Any  # (W,): |E_L|^2
-    operator: Any  # (W, p): dH/dp
-    slopes: Any  # (W, p): O
-    cut: Any  # (W,)
-    cut_energy: Any  # (W,)
-    cut_slopes: Any  # (W, p)
-    cut_product: Any  # (W, p): 2 Re E_L conj(O)
-    controls: Controls | None
-
-
 class EnergySlope(Estimator):
     """`translation_invariant` says that the exact forces sum to zero, so their sum is noise.
 
@@ -94,49 +78,22 @@ class EnergySlope(Estimator):
         self._tails, self._drifts = Tails(), [Drift() for _ in weights]
 
     def per_walker(self, sample: Sample) -> Terms:
-        """The acceptance trick (28), under the cutoff (32) or one of its kin."""
-        (current, proposed, move), settings = sample, self.settings
-        weight = move.probability if settings.acceptance_trick else 1.0 * move.accepted
-        ends = current.node_distance, proposed.node_distance
-        if not settings.acceptance_trick:
-            ends = (np.where(move.accepted, ends[1], ends[0]),) * 2
-        cut = cutoff_factor(settings.cutoff, *ends, self.epsilon, settings.moments)
-
-        def at(local: Local) -> Terms:
-            chi, operator = cut, local.operators[settings.hellmann_feynman]
-            controls = local.controls if settings.control_variates else None
-            if settings.cutoff == "each_end":
-                chi = end_factor(local.node_distance, self.epsilon, current.has_phase)
-                operator = operator + (chi[:, None] - 1) * local.singular
-                if controls is not None and local.flows is not None:
-                    flows = local.flows.terms(local.energy.real, chi)
-                    controls = controls._replace(forces=np.dstack([controls.forces, flows]))
-            return Terms(
-                energy=local.energy,
-                square=np.abs(local.energy) ** 2 + local.energy_variance,
-                operator=operator,
-                slopes=local.slopes,
-                cut=chi,
-                cut_energy=chi * local.energy,
-                cut_slopes=chi[:, None] * local.slopes,
-                cut_product=chi[:, None] * (pulay_term(local.energy, local.slopes) + local.pulay),
-                controls=controls,
-            )
-
-        return jax.tree.map(lambda a, b: acceptance_average(a, b, weight), *map(at, sample[:2]))
+        return terms_of(self.settings, sample, self.epsilon)
 
     def reduce(self, terms: Terms, twist: int) -> None:
-        """The fit and the diagnostics see single samples, about this rank's running means."""
+        """The fit and the diagnostics see single samples."""
         super().reduce(terms, twist)
-        sums, count = self._sums[twist], self.sweeps[twist]
-        pulay = self.pulay(terms, sums.energy.mean() / count, sums.slopes.mean(0) / count)
-        operator = terms.operator - sums.operator.mean(0) / count
-        total = operator + pulay - pulay.mean(0)
+        targets = centred(self.settings, terms, self._sums[twist], self.sweeps[twist])
+        total = targets[0]
         if terms.controls is not None:
-            self._regression.add(terms.controls, np.stack([total, operator]))
+            self._regression.add(terms.controls, targets)
             total = total - self._regression.preview(terms.controls)[0]
         self._tails.add(self._symmetric(total))
         self._drifts[twist].add(terms.energy.real)
+
+    def values(self, ranks: Ranks, group: Ranks | None = None) -> Values:
+        self._regression.solve(ranks)  # one fit serves all twists
+        return super().values(ranks, group)
 
     def finalise(self, means: Terms, ranks: Ranks, single: Terms | None = None) -> Values:
         """The jackknife's pseudo-values in closed form, or the values of a `single` sample."""
@@ -155,9 +112,7 @@ class EnergySlope(Estimator):
 
     def pulay(self, terms: Terms, energy: Any, slopes: Any) -> np.ndarray:
         """2 Re chi (E_L - E) conj(O - <O>), as (W, p): (26), or (7) without <O>."""
-        slopes = slopes * (self.settings.pulay == "covariance")
-        cross = np.outer(terms.cut_energy - terms.cut * energy, np.conj(slopes))
-        return terms.cut_product - 2 * (energy * np.conj(terms.cut_slopes) + cross).real
+        return pulay_part(self.settings, terms, energy, slopes)
 
     def named(self, energy: np.ndarray, *parts: np.ndarray) -> Values:
         """Forces, stress and pressure (16), from dE/dp (W, p), its operator and its Pulay part."""

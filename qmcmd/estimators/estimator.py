@@ -1,6 +1,5 @@
 """What an estimator is given, and its three stages: per walker, reduce, finalise."""
 
-import operator
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from qmcmd.estimators.flows import Flows
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.placement import accumulated, namespace
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Move
@@ -46,9 +46,9 @@ class Local(NamedTuple):
     bands: Any = None  # InBands, if the observer asks for it
 
     @property
-    def has_phase(self) -> bool:
+    def has_phase(self) -> Any:
         """Whether Psi is truly complex: a sign, or a twist of one half, is no phase."""
-        return bool(np.median(self.winding) > 0.05)
+        return namespace(self.winding).median(self.winding) > 0.05
 
 
 class Sample(NamedTuple):
@@ -71,14 +71,11 @@ class Estimator(ABC):
 
     @abstractmethod
     def per_walker(self, sample: Sample) -> PyTree:
-        """The terms (W, ...) whose averages are needed."""
+        """The terms (W, ...) whose averages are needed. A GPU's samples are JAX's arrays."""
 
     def reduce(self, terms: PyTree, twist: int) -> None:
         """Count the terms of one sample."""
-        if twist in self._sums:
-            jax.tree.map(operator.iadd, self._sums[twist], terms)
-        else:
-            self._sums[twist] = jax.tree.map(lambda x: x.astype(np.result_type(x, float)), terms)
+        self._sums[twist] = accumulated(self._sums.get(twist), terms)
         self.sweeps[twist] += 1
 
     @abstractmethod
@@ -89,24 +86,33 @@ class Estimator(ABC):
         self.reduce(self.per_walker(sample), twist)
 
     def means(self, twist: int) -> PyTree:
-        return jax.tree.map(lambda total: total / self.sweeps[twist], self._sums[twist])
+        return jax.tree.map(lambda total: np.asarray(total) / self.sweeps[twist], self._sums[twist])
 
-    def values(self, ranks: Ranks) -> Values:
-        """One for each walker of each twist; their mean is the average over the twists."""
-        each = [self.finalise(self.means(twist), ranks) for twist in range(len(self.weights))]
-        return jax.tree.map(lambda *twists: pooled(np.stack(twists), self.weights, ranks), *each)
+    def values(self, ranks: Ranks, group: Ranks | None = None) -> Values:
+        """One for each walker of each twist; their mean over the `ranks` is that over the twists.
+
+        Where groups of ranks have twists of their own, `weights` are those of this `group`.
+        """
+        group = group or ranks
+        each = [self.finalise(self.means(twist), group) for twist in range(len(self.weights))]
+        return jax.tree.map(
+            lambda *twists: pooled(np.stack(twists), self.weights, ranks, group), *each
+        )
 
 
-def pooled(values: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
+def pooled(
+    values: np.ndarray, weights: np.ndarray, ranks: Ranks, group: Ranks | None = None
+) -> np.ndarray:
     """Values (T, W, ...) as (T W, ...), with the mean and the error of their weighted average.
 
     What differs between the twists is no noise, so each is centred on its own mean. All walkers
     then tell the error together, though a twist may have only a few.
     """
-    if len(weights) == 1:
+    group = group or ranks
+    if len(weights) == 1 and group.size == ranks.size:
         return values[0]
-    by_walker, each = values.swapaxes(0, 1), ranks.count(values[0])
-    means, total = ranks.mean(by_walker), each * len(weights)
+    by_walker, each = values.swapaxes(0, 1), group.count(values[0])
+    means, total = group.mean(by_walker), int(ranks.sum(len(weights) * len(by_walker)))
     scales = weights * np.sqrt(total * (total - 1) / (each * (each - 1)))
     deviations = np.einsum("wt...,t->tw...", by_walker - means, scales)
-    return np.tensordot(weights, means, 1) + np.concatenate(deviations)
+    return ranks.sum(np.tensordot(weights, means, 1)) / group.size + np.concatenate(deviations)

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from qmcmd.kernels.placement import namespace
+
 
 def pulay_term(energy: Any, slope: Any, mean_energy: Any = 0, mean_slope: Any = 0) -> np.ndarray:
     """2 Re (E_L - E) conj(O - <O>) for local energies (W,) and O = d log Psi / dp (W, p).
 
     `mean_slope=0` gives the paper's default form, and <O> its covariance form.
     """
-    return 2 * ((energy - mean_energy)[:, None] * np.conj(slope - mean_slope)).real
+    return 2 * ((energy - mean_energy)[:, None] * namespace(slope).conj(slope - mean_slope)).real
 
 
 def acceptance_average(current: np.ndarray, proposed: np.ndarray, weight: np.ndarray) -> np.ndarray:

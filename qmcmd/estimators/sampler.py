@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Any, cast
 
-import jax
 import numpy as np
 
 from qmcmd.errors import CalculationError
@@ -15,6 +14,7 @@ from qmcmd.estimators.estimator import Estimator, Local, Sample
 from qmcmd.estimators.local import Observer, observe
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.placement import namespace, placed, where_the_data_is
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Chain, select
@@ -27,8 +27,8 @@ NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reach
 def samples(chain: Chain, observer: Observer, response: PyTree, sweeps: int) -> Iterator[Sample]:
     def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
         state = chain.state._replace(filling=filling)
-        local = jax.device_get(observe(observer, state, response, chain.geometry, electrons))
-        if not all(np.isfinite(part).all() for part in (local.energy, local.slopes)):
+        local = placed(observe(observer, state, response, chain.geometry, electrons))
+        if not _are_finite(local.energy, local.slopes):
             raise CalculationError(
                 "The local energy or a derivative of log Psi is NaN or infinite at a sampled point."
             )
@@ -42,9 +42,15 @@ def samples(chain: Chain, observer: Observer, response: PyTree, sweeps: int) -> 
         current = select(move.accepted, proposed, current)
 
 
+@where_the_data_is()
+def _are_finite(energy: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    xp = namespace(energy)
+    return xp.isfinite(energy).all() & xp.isfinite(slopes).all()
+
+
 def typical_node_distance(sample: Sample, ranks: Ranks) -> float:
     """The median, but at most 1 bohr: a flat wave function has no length of its own."""
-    return min(float(ranks.mean([np.median(sample.current.node_distance)])), 1.0)
+    return min(float(ranks.mean([np.median(np.asarray(sample.current.node_distance))])), 1.0)
 
 
 def estimators_for(
@@ -69,15 +75,18 @@ def estimators_for(
 
 
 def measurement(
-    estimators: list[Estimator], ranks: Ranks, remainder: BandRemainder | None = None
+    estimators: list[Estimator],
+    ranks: Ranks,
+    remainder: BandRemainder | None = None,
+    group: Ranks | None = None,
 ) -> Measurement:
-    """Of a scan, the one that the paper's rule picks."""
+    """Of a scan, the one that the paper's rule picks. The `group` shares this rank's twists."""
     scan: list[dict[str, Any]] = []
     others: dict[str, Any] = {}
     projector = cast(EnergySlope, estimators[0]).projector
-    rest = None if remainder is None else remainder.slopes(projector)
+    rest = None if remainder is None else remainder.slopes(projector, group)
     for estimator in estimators:
-        values = estimator.values(ranks)
+        values = estimator.values(ranks, group)
         if rest is not None and isinstance(estimator, EnergySlope):
             values = estimator.with_pulay(values, rest)
         estimates = {name: ranks.mean_and_error(each) for name, each in values.items()}
@@ -92,7 +101,7 @@ def measurement(
     return Measurement(
         **scan[index],
         force_covariance=covariance_of_mean(forces.reshape(len(forces), -1), ranks),
-        samples=ranks.count(forces) // len(chosen.sweeps) * sum(chosen.sweeps),
+        samples=int(ranks.sum(len(forces) // len(chosen.sweeps) * sum(chosen.sweeps))),
         epsilon=chosen.epsilon,
         warnings=chosen.warnings(ranks, 0 if rest is None else ranks.mean_and_error(rest)[1] ** 2),
         observables=others,

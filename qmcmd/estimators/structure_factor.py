@@ -11,10 +11,17 @@ import numpy as np
 from qmcmd.core import lattice
 from qmcmd.estimators.estimator import Estimator, Sample, Values
 from qmcmd.hamiltonian.system import System
+from qmcmd.kernels.placement import namespace, where_the_data_is
 from qmcmd.parallel.ranks import Ranks
 
 LARGEST_WAVE = 4.4  # in 1 / rs: a little past twice the Fermi wave vector
 MOLECULE_BOX = 8 * np.eye(3)  # bohr; it only picks a molecule's wave vectors
+
+
+@where_the_data_is()
+def _density_and_square(electrons: np.ndarray, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    density = namespace(electrons).exp(1j * (electrons @ waves.T)).sum(1)
+    return density, abs(density) ** 2
 
 
 class Observable(Estimator):
@@ -26,8 +33,7 @@ class Observable(Estimator):
         self._waves = miller @ lattice.reciprocal(cell)
 
     def per_walker(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        density = np.exp(1j * (sample.current.electrons @ self._waves.T)).sum(1)
-        return density, np.abs(density) ** 2
+        return _density_and_square(sample.current.electrons, self._waves)
 
     def finalise(self, means: tuple[np.ndarray, np.ndarray], ranks: Ranks) -> Values:
         density, square = means

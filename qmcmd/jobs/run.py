@@ -69,16 +69,17 @@ class Run:
         given = {name: error for name, error in errors.items() if error}
         return self.source.evaluate(atoms, self.settings.model_copy(update=given))
 
-    def store(self, frame: Frame) -> None:
+    def store(self, *frames: Frame) -> None:
         """Results first, then the checkpoint that counts them."""
-        index = len(self.frames)
+        numbered = list(enumerate(frames, len(self.frames)))
         if self.folder is not None and self._leads:
-            self.folder.append(index, frame)
-        self.source.save(index + 1)
-        self.frames.append(frame)
-        self.say(f"Frame {index}: {frame}")
-        for warning in frame.warnings:
-            if self.is_news(warning):
+            for index, frame in numbered:
+                self.folder.append(index, frame)
+        self.source.save(len(self.frames) + len(frames))
+        self.frames += frames
+        for index, frame in numbered:
+            self.say(f"Frame {index}: {frame}")
+            for warning in filter(self.is_news, frame.warnings):
                 self.say(f"Warning: {warning}")
 
     def is_news(self, warning: str) -> bool:

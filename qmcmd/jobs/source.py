@@ -9,6 +9,7 @@ from ase import Atoms
 from qmcmd.core import units
 from qmcmd.core.progress import Report
 from qmcmd.hamiltonian.pseudopotentials import ccecp
+from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.atoms import read_pseudopotentials, to_system
 from qmcmd.inputs.config import Settings
 from qmcmd.launch.remote import RemoteEngine
@@ -61,24 +62,39 @@ class QuantumMonteCarlo:
         return self.engine.restore() if begun else 0, self.engine.devices()
 
     def prepare(self, atoms: Atoms, settings: Settings) -> None:
+        self.engine.optimize(self._system(atoms, settings))
+
+    def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
+        measurement = self.engine.measure(*_wanted_errors(settings))
+        system = self._system(atoms, settings)
+        return Frame.measured(atoms, system, measurement, self.engine.history())
+
+    def side_by_side(self, structures: list[Atoms], settings: Settings) -> list[Frame]:
+        """On a group of ranks each; they are at most the engine's `frames_at_once`."""
+        systems = [self._system(atoms, settings) for atoms in structures]
+        results = self.engine.side_by_side(systems, *_wanted_errors(settings))
+        each = zip(structures, systems, results, strict=True)
+        return [Frame.measured(atoms, system, *result) for atoms, system, result in each]
+
+    def _system(self, atoms: Atoms, settings: Settings) -> System:
+        """The folder keeps the first pseudopotentials that are used."""
         system = to_system(atoms, settings, self._pseudopotentials)
         if system.has_pseudopotentials and self._folder is not None and self._leads:
             text = ccecp() if self._pseudopotentials in (None, "ccecp") else self._pseudopotentials
             if not (path := self._folder / PSEUDOPOTENTIALS).exists():
                 hdf5.write_text(path, str(text))
-        self.engine.optimize(system)
-
-    def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
-        force, stress = settings.force_error, settings.stress_error
-        wanted = force and force / units.FORCE, stress and stress / units.PRESSURE
-        system = to_system(atoms, settings, self._pseudopotentials)
-        return Frame.measured(atoms, system, self.engine.measure(*wanted), self.engine.history())
+        return system
 
     def save(self, frames: int) -> None:
         self.engine.save(frames)
 
     def close(self) -> None:
         self.engine.close()
+
+
+def _wanted_errors(settings: Settings) -> tuple[float | None, float | None]:
+    force, stress = settings.force_error, settings.stress_error
+    return force and force / units.FORCE, stress and stress / units.PRESSURE
 
 
 def load_potential(settings: Settings) -> "Potential":

@@ -1,7 +1,9 @@
 """How kernels are compiled, and how they are batched over walkers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -25,7 +27,29 @@ CPU_OPTIONS = {
 # Triton finds no tiling for the float64 products of the Ewald sums.
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
-BYTES_PER_PAIR = 4000  # a generous bound on a gradient's workspace
+BYTES_PER_PAIR = 1000  # a first guess at a kernel's workspace on a GPU
+UNSTATED_MEMORY = 8 * 2**30  # of a GPU whose allocator keeps no statistics
+
+
+@dataclass
+class Chunks:
+    """Of the kernel that is being traced."""
+
+    most_pairs: int
+    most_walkers: int = 2**31
+    walkers: int = 1  # in the largest chunk so far
+
+
+_chunks: ContextVar[Chunks] = ContextVar("chunks")
+
+
+@functools.cache
+def gpu_memory() -> int | None:
+    """The bytes that this rank may take, or None on a CPU."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", UNSTATED_MEMORY)
 
 
 def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -35,21 +59,50 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        on_gpu: dict[Hashable, jax.stages.Compiled] = {}
+
         @functools.cache
-        def compiled() -> Callable[..., Any]:
+        def on_cpu() -> Callable[..., Any]:
             use_persistent_cache()
-            options = known_options(jax.default_backend())
+            options = known_options("cpu")
             return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             # GPUs would otherwise multiply float32 matrices with ten bits of mantissa.
             with jax.default_matmul_precision("highest"):
-                return compiled()(*arguments)
+                if not (memory := gpu_memory()):
+                    return on_cpu()(*arguments)
+                constants, data = arguments[:static], arguments[static:]
+                leaves, structure = jax.tree.flatten(data)
+                if (key := (constants, structure, *map(jax.typeof, leaves))) not in on_gpu:
+                    bound = functools.partial(function, *constants)
+                    on_gpu[key] = fitted(bound, data, memory // 2, jax.default_backend())
+                return on_gpu[key](*data)
 
         return call
 
     return decorate
+
+
+def fitted(
+    function: Callable[..., Any], data: PyTree, workspace: int, platform: str
+) -> jax.stages.Compiled:
+    """With chunks of walkers that need at most `workspace` bytes, by the compiler's account."""
+    use_persistent_cache()
+    chunks = Chunks(workspace // BYTES_PER_PAIR)
+    while True:
+        # A new function each time, or JAX would answer with the trace that it has.
+        anew = jax.jit(functools.partial(function), compiler_options=known_options(platform))
+        token = _chunks.set(chunks)
+        try:
+            compiled = anew.lower(*data).compile()
+        finally:
+            _chunks.reset(token)
+        needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+        if needed <= workspace or chunks.walkers == 1:
+            return compiled
+        chunks = Chunks(chunks.most_pairs, int(0.9 * chunks.walkers * workspace / needed))
 
 
 @functools.cache
@@ -68,11 +121,12 @@ def known_options(platform: str) -> dict[str, Any]:
 
 
 def chunk_size(walkers: int, pairs: int) -> int:
-    """The largest divisor of `walkers` that fits a CPU's cache, or half a GPU's memory."""
-    statistics = jax.local_devices()[0].memory_stats()
-    budget = statistics["bytes_limit"] // (2 * BYTES_PER_PAIR) if statistics else CPU_CACHE_PAIRS
-    largest = min(max(budget // pairs, 1), walkers)
-    return next(size for size in range(largest, 0, -1) if walkers % size == 0)
+    """The largest divisor of `walkers` that fits a CPU's cache, or what `fitted` allows."""
+    chunks = _chunks.get(Chunks(CPU_CACHE_PAIRS))
+    largest = max(min(chunks.most_pairs // pairs, chunks.most_walkers, walkers), 1)
+    size = next(size for size in range(largest, 0, -1) if walkers % size == 0)
+    chunks.walkers = max(chunks.walkers, size)
+    return size
 
 
 def over_walkers(

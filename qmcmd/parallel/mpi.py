@@ -58,6 +58,7 @@ class MPIRanks(Ranks):
             raise InputError(f"{NO_MPI} ({error})") from None
         self._communicator: MPI.Comm = MPI.COMM_WORLD
         self.rank, self.size = self._communicator.rank, self._communicator.size
+        self._splits: dict[int, tuple[int, Ranks]] = {}
         if self.size != expected:
             raise InputError(
                 f"{expected} ranks were started, but MPI sees {self.size}. The launcher does not "
@@ -92,8 +93,18 @@ class MPIRanks(Ranks):
         self.rest()
         return self._communicator.bcast(value)
 
+    def exchange(self, values: list[T]) -> list[T]:
+        self.rest()
+        return self._communicator.alltoall(values)
+
     def split(self, groups: int) -> tuple[int, Ranks]:
+        if groups not in self._splits:  # MPI has only a few thousand communicators to give
+            self._splits[groups] = self._split(groups)
+        return self._splits[groups]
+
+    def _split(self, groups: int) -> tuple[int, Ranks]:
         index, group = self.rank * min(groups, self.size) // self.size, copy.copy(self)
+        group._splits = {}
         group.in_world = self.in_world or (self.size, self.rank)
         group._communicator = self._communicator.Split(index, self.rank)
         group.rank, group.size = group._communicator.rank, group._communicator.size

@@ -27,6 +27,10 @@ class Ranks:
         """The first rank's value."""
         return value
 
+    def exchange(self, values: list[T]) -> list[T]:
+        """Send each rank its own of the `values`, and return what each has sent here."""
+        return values
+
     def rest(self) -> None:
         """Wait for the other ranks without using a core."""
 

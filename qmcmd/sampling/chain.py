@@ -1,4 +1,4 @@
-"""A batch of Metropolis chains on the host, over the compiled proposals."""
+"""A batch of Metropolis chains, over the compiled proposals."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from qmcmd.core.lattice import wrap
+from qmcmd.kernels.placement import namespace, placed, where_the_data_is
 from qmcmd.kernels.types import Geometry, PyTree, State, Trial
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.hamiltonian_moves import Point, propose
@@ -25,11 +26,29 @@ class Move(NamedTuple):
     filling: PyTree = ()  # of the proposed walkers
 
 
+@where_the_data_is()
 def select(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
     """For each walker, `first` where `chosen` holds and `second` elsewhere."""
+    xp = namespace(chosen, first, second)
     return jax.tree.map(
-        lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+        lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
     )
+
+
+_wrapped = where_the_data_is()(wrap)
+
+
+@where_the_data_is()
+def _decided(
+    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray
+) -> tuple[Point, Move]:
+    """A path that ends on a node or past the range of floating point is refused."""
+    xp = namespace(log_ratio)
+    valid = xp.isfinite(log_ratio) & xp.isfinite(end.drift).all((1, 2))
+    end = select(valid, end, start)
+    probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
+    move = Move(end.electrons, probability, uniform < probability, end.filling)
+    return select(move.accepted, end, start), move
 
 
 class Chain:
@@ -57,7 +76,7 @@ class Chain:
     def evaluate(self, electrons: np.ndarray) -> Point:
         """By a path of no length, which needs no kernel of its own."""
         still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
-        return self._propose(Point(electrons, zeros, still), still, zeros, 1)[0]
+        return jax.device_get(self._propose(Point(electrons, zeros, still), still, zeros, 1)[0])
 
     def _limit_drift(self) -> None:
         lengths = np.linalg.norm(self.point.drift, axis=(1, 2))
@@ -71,32 +90,26 @@ class Chain:
         self, start: Point, momenta: np.ndarray, steps: np.ndarray, count: int
     ) -> tuple[Point, np.ndarray]:
         path = start._replace(filling=()), momenta, steps, count, self._longest_drift
-        end, log_ratio, excitations = jax.device_get(
-            propose(self.trial, self.state, self.geometry, *path)
-        )
+        end, log_ratio, excitations = placed(propose(self.trial, self.state, self.geometry, *path))
         drawn = tuple(filling.draw(each, self.random) for each in excitations)
-        electrons = wrap(end.electrons, self.geometry.cell)
+        electrons = _wrapped(end.electrons, self.geometry.cell)
         return end._replace(electrons=electrons, filling=drawn), log_ratio
 
     def move(self) -> Move:
-        walkers = len(self.electrons)
+        """It stays on a GPU."""
+        walkers = len(self.point.electrons)
         count = int(np.clip(round(self.settings.path_length / self.step), 2, MOST_LEAPFROG_STEPS))
         # Varied steps free a walker that sits where the usual step is always refused.
         steps = self.step * self.random.uniform(0.6, 1.3, walkers)
         steps[self.random.random(walkers) < 0.05] /= 4
-        momenta = self.random.standard_normal(self.electrons.shape)
-        end, log_ratio = self._propose(self.point, momenta, steps, count)
-        # A path that ends on a node or past the range of floating point is refused.
-        valid = np.isfinite(log_ratio) & np.isfinite(end.drift).all((1, 2))
-        end = select(valid, end, self.point)
-        probability = np.where(valid, np.exp(np.minimum(log_ratio, 0)), 0)
-        accepted = self.random.random(walkers) < probability
-        self.point = select(accepted, end, self.point)
-        return Move(np.asarray(end.electrons), probability, accepted, end.filling)
+        momenta = self.random.standard_normal(self.point.electrons.shape)
+        proposal = self._propose(self.point, momenta, steps, count)
+        self.point, move = _decided(self.point, *proposal, self.random.random(walkers))
+        return move
 
     def tune(self, ranks: Ranks) -> Move:
         """Move, then steer the step toward the target acceptance. Never used while measuring."""
-        move = self.move()
+        move, self.point = jax.device_get((self.move(), self.point))
         acceptance = ranks.mean(move.probability)
         factor = np.exp(acceptance - self.settings.acceptance)
         self.step = float(min(self.step * factor, self.settings.path_length / 2))

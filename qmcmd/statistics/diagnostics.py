@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qmcmd.kernels.placement import namespace, where_the_data_is
 from qmcmd.parallel.ranks import Ranks
 
 FEW = 5
@@ -18,19 +19,25 @@ class Tails:
 
     def add(self, deviations: np.ndarray) -> None:
         """Deviations (W, components) from the mean."""
-        squares = deviations**2
-        self._total = self._total + squares.sum(0)
-        self._count += len(squares)
-        before = np.zeros((FEW, squares.shape[1])) if self._largest is None else self._largest
-        pool = np.vstack([before, squares])
-        self._largest = np.partition(pool, -FEW, axis=0)[-FEW:]
+        if self._largest is None:
+            self._largest = np.zeros((FEW, deviations.shape[1]))
+            self._total = self._largest.sum(0)
+        self._total, self._largest = _with_squares(self._total, self._largest, deviations)
+        self._count += len(deviations)
 
     def shares(self, ranks: Ranks, others: np.ndarray | float = 0.0) -> np.ndarray:
         """Of the mean's variance with `others` added; zero where the samples are too few."""
-        largest = np.sort(np.vstack(ranks.gather(self._largest)), axis=0)[-FEW:].sum(0)  # type: ignore[arg-type]
+        largest = np.sort(np.vstack(ranks.gather(np.asarray(self._largest))), axis=0)[-FEW:].sum(0)
         count = float(ranks.sum(self._count))
         total = ranks.sum(self._total) + others * count**2
         return (count >= ENOUGH_SAMPLES) * largest / (total + 1e-20)
+
+
+@where_the_data_is()
+def _with_squares(total: np.ndarray, largest: np.ndarray, deviations: np.ndarray) -> tuple:
+    squares, xp = deviations**2, namespace(deviations)
+    pool = xp.vstack([largest, squares])
+    return total + squares.sum(0), xp.partition(pool, len(pool) - FEW, axis=0)[-FEW:]
 
 
 class Drift:

@@ -19,13 +19,18 @@ FIRST_SHAKE = 0.15  # bond radii
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
 def next_to_label(
-    structures: list[Atoms], frames: list[Frame], potential: Potential | None, settings: Settings
+    structures: list[Atoms],
+    frames: list[Frame],
+    potential: Potential | None,
+    settings: Settings,
+    ahead: int = 0,
 ) -> Atoms:
     """Each structure at each temperature is a chain, which goes on from its own last label.
 
-    The chains take turns, so the stored `frames` are all the state that there is.
+    The chains take turns, so the stored `frames` are all the state that there is. `ahead`
+    counts the frames that are being labelled beside this one, and will be stored before it.
     """
-    temperatures, index = settings.learn.temperatures, len(frames)
+    temperatures, index = settings.learn.temperatures, len(frames) + ahead
     chains = len(structures) * len(temperatures)
     turn, place = divmod(index % chains, len(structures))
     atoms = structures[place].copy()

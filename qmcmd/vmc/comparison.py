@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
@@ -71,7 +72,7 @@ def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
         return sampler.samples(copy.copy(chain), observer, response_for(observer, bands), count)
 
     for sample in draw(observer(ESTIMATORS, True), max(sweeps, 2)):
-        samples.append(sample)
+        samples.append(jax.device_get(sample))
         report(Event("", "sampling", len(samples), sweeps))
 
     typical = sampler.typical_node_distance(samples[0], ranks)

@@ -9,6 +9,7 @@ from qmcmd.core import lattice
 from qmcmd.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.config import Settings
+from qmcmd.kernels import compiler
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling import walkers
 from qmcmd.vmc.state import Context, Ensemble, Problem, Training, Walkers, WaveFunction
@@ -19,6 +20,8 @@ FURTHEST_FOLLOWED = 1.0  # bohr; past this move of a nucleus, a geometry counts 
 LARGEST_STRAIN = 0.25  # since the cell was reduced
 # Costs in samples: of a sweep by itself, times the squared electrons; of equilibrating a walker.
 SWEEP_OVERHEAD, EQUILIBRATION = 1500, 3
+# A GPU gets so many pairs of electrons at once, while each walker still gives so many samples.
+GPU_PAIRS, FEWEST_SWEEPS = 2**20, 16
 
 
 def walkers_per_rank(settings: Settings, system: System, twists: int, ranks: Ranks) -> int:
@@ -29,11 +32,14 @@ def walkers_per_rank(settings: Settings, system: System, twists: int, ranks: Ran
     """
     fours = settings.sampling.walkers / (4 * ranks.size)
     most = math.ceil(fours / min(twists, TWISTS_PER_STEP))
-    if twists <= TWISTS_PER_STEP:
-        return 4 * most
     samples = (settings.samples or settings.sampling.samples) / (ranks.size * twists)
-    balanced = math.sqrt(samples * SWEEP_OVERHEAD / (system.electrons**2 + 16) / EQUILIBRATION)
-    return 4 * min(max(round(fours / twists), round(balanced / 4), 1), most)
+    groups, pairs = min(ranks.size, twists), system.electrons**2 + 16  # groups pool their walkers
+    if twists > TWISTS_PER_STEP:
+        balanced = math.sqrt(samples * SWEEP_OVERHEAD / (groups * pairs * EQUILIBRATION))
+        most = min(max(round(fours / twists), round(balanced / 4), 1), most)
+    if compiler.gpu_memory():
+        most = max(most, int(min(GPU_PAIRS / (groups * pairs), samples / FEWEST_SWEEPS) / 4))
+    return 4 * most
 
 
 def batch_walkers(ensemble: Ensemble, context: Context) -> Walkers:

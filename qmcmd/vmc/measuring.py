@@ -10,6 +10,7 @@ from qmcmd.estimators import sampler
 from qmcmd.inputs.config import Settings
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.vmc import correcting
+from qmcmd.vmc.sharing import Share
 from qmcmd.vmc.state import Context, Ensemble, Walkers
 from qmcmd.vmc.tally import Tally
 from qmcmd.vmc.twists import TWISTS_PER_STEP
@@ -34,21 +35,25 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
     else:
         planned = math.ceil((settings.samples or settings.sampling.samples) / per_sweep)
 
-    tally, visits = Tally(ensemble, context, planned), np.zeros(twists, int)
+    share = Share.of(problem.weights, ranks)
+    tally, visits = Tally(ensemble, context, share, planned), np.zeros(twists, int)
+    walkers, own = share.collected(walkers), share.own
     from_bands = correcting.from_bands(ensemble, context) if settings.bulk else None
-    done, taken, warnings, equilibrated = 0, 0, [], True
+    done, warnings, equilibrated = 0, [], True
     while True:
         # A twist that stands for many takes as many more sweeps.
         before, visits = visits, np.ceil(planned * twists * problem.weights - 1e-9).astype(int)
-        for twist in np.flatnonzero(visits > before).tolist():
-            if twists > 1 or not done:  # their response is too large to keep for every twist
-                bands = psi.bands(problem, twist)
-            chain = walkers.chain(twist, bands, context)
-            equilibrated &= bool(done) or chain.equilibrate(ranks)
-            for _ in tally.sample(chain, bands, twist, range(before[twist], visits[twist])):
-                taken += batch
-                report(Event("", "sampling", taken, batch * int(visits.sum())))
-            walkers = walkers.after(twist, chain)
+        before, taken = before[own], batch * int(visits.sum())
+        swept = int(before.sum())
+        for index in np.flatnonzero(visits[own] > before).tolist():
+            if len(own) > 1 or not done:  # their response is too large to keep for every twist
+                bands = psi.bands(problem, own[index])
+            chain = walkers.chain(index, bands, context)
+            equilibrated &= bool(done) or chain.equilibrate(share.group)
+            for _ in tally.sample(chain, bands, index, range(before[index], visits[own[index]])):
+                swept += 1
+                report(Event("", "sampling", taken * swept // int(visits[own].sum()), taken))
+            walkers = walkers.after(index, chain)
         allowed, done = NOISE_ALLOWED[done > 0], planned
         result, variances = tally.result()
         if from_bands is not None:
@@ -62,7 +67,7 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
         if optimising.max() > allowed**2:
             steps = _more_steps(ensemble, settings, optimising.max(), sampling.max() * taken)
             if steps:
-                return steps, walkers
+                return steps, share.returned(walkers)
         excess = np.max(sampling / np.maximum(1 - optimising, 0.25))
         if excess <= 1 or done >= most:
             warnings.append(_missed(np.sqrt(np.max(sampling + optimising)), excess > 1))
@@ -71,10 +76,10 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
         # A squared error that one outlier has raised even falls as the square of the samples.
         growth = min(1.03 * excess, 1.5 * np.sqrt(excess))
         planned = min(math.ceil(done * np.clip(growth, 1.1, 8)), most)
-    warnings += [] if equilibrated else [sampler.NOT_EQUILIBRATED]
+    warnings += [] if all(ranks.gather(equilibrated)) else [sampler.NOT_EQUILIBRATED]
     asked = result.observables if settings.estimators.observables else {}
     warned = (*warnings, *result.warnings)
-    return dataclasses.replace(result, warnings=warned, observables=asked), walkers
+    return dataclasses.replace(result, warnings=warned, observables=asked), share.returned(walkers)
 
 
 def _shares(variances: dict[str, np.ndarray], wanted: Errors) -> np.ndarray:

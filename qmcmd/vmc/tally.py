@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
+import jax
+
 from qmcmd.estimators import band_remainder, sampler
 from qmcmd.estimators.band_remainder import BandRemainder
 from qmcmd.estimators.energy_slope import EnergySlope
@@ -13,6 +15,7 @@ from qmcmd.estimators.local import Observer, observed_again, response_for
 from qmcmd.estimators.optimization_noise import OptimizationNoise
 from qmcmd.sampling.chain import Chain
 from qmcmd.statistics.measurement import Measurement
+from qmcmd.vmc.sharing import Share
 from qmcmd.vmc.state import Context, Ensemble
 from qmcmd.vmc.twists import TWISTS_PER_STEP, in_turn, symmetry_of
 from qmcmd.wavefunction.bands import Bands
@@ -21,9 +24,13 @@ SWEEPS_PER_PROBE = 64  # of the optimisation's noise; a probe costs about five
 
 
 class Tally:
-    """The estimators of one measurement. They are set up on its first sample."""
+    """The estimators of one measurement. They are set up on its first sample.
 
-    def __init__(self, ensemble: Ensemble, context: Context, planned: int) -> None:
+    Twists are counted among those of this rank's `share`.
+    """
+
+    def __init__(self, ensemble: Ensemble, context: Context, share: Share, planned: int) -> None:
+        self._group, self._weights = share.group, ensemble.problem.weights[share.own]
         (self._problem, self._psi, *_), self._context = ensemble, context
         system, settings, twists = self._problem.system, context.settings, len(self._problem.twists)
         choice, symmetry = settings.estimators, symmetry_of(system, settings)
@@ -41,34 +48,36 @@ class Tally:
         self._estimators: list[Estimator] = []
         self._remainder: BandRemainder | None = None
         self._noise = OptimizationNoise(context.ranks)
-        self._probed = [] if self._psi.scatter is None else in_turn(twists, 0)
+        probed = in_turn(len(self._weights), 0)[: math.ceil(TWISTS_PER_STEP / share.groups)]
+        self._probed = [] if self._psi.scatter is None else probed
         # The fewer walkers the probed twists have, the more often they are probed.
         sweeps = SWEEPS_PER_PROBE if twists <= TWISTS_PER_STEP else min(SWEEPS_PER_PROBE, planned)
-        self._between_probes = math.ceil(sweeps * max(len(self._probed), 1) / twists)
+        self._between_probes = math.ceil(sweeps * len(probed) / len(self._weights))
 
     def sample(self, chain: Chain, bands: Bands, twist: int, sweeps: range) -> Iterator[None]:
         """Yields after each sweep."""
-        observer, weight = self._observer, self._problem.weights[twist]
+        observer, weight = self._observer, self._weights[twist]
         samples = sampler.samples(chain, observer, response_for(observer, bands), len(sweeps))
         for sweep, sample in zip(sweeps, samples, strict=True):
             if not self._estimators:
-                self._set_up(sample, bands)
+                self._set_up(jax.device_get(sample), bands)
             if remainder := self._remainder:
                 sample = remainder.add(sample, self._slope.epsilon, twist)
             for estimator in self._estimators:
                 estimator.add(sample, twist)
             if twist in self._probed and not sweep % self._between_probes:
                 assert self._psi.scatter is not None
-                again = partial(observed_again, observer, bands, sample.current)
+                current = jax.device_get(sample.current)
+                again = partial(observed_again, observer, bands, current)
                 deviated = map(again, self._psi.scatter)
                 screened = map(remainder.screened, deviated) if remainder else deviated
-                self._noise.add(sample.current, list(screened), weight)
+                self._noise.add(current, list(screened), weight)
             yield
         if self._remainder is not None:
             self._remainder.settle(bands, twist)
 
     def _set_up(self, first: Sample, bands: Bands) -> None:
-        system, weights, ranks = self._problem.system, self._problem.weights, self._context.ranks
+        system, weights, ranks = self._problem.system, self._weights, self._context.ranks
         typical = sampler.typical_node_distance(first, ranks)
         self._estimators = sampler.estimators_for(
             system, weights, self._choice, typical, True, self._projector
@@ -82,5 +91,7 @@ class Tally:
 
     def result(self) -> tuple[Measurement, Values]:
         """With the errors of the sampling, and the variances that the optimisation adds."""
-        result = sampler.measurement(self._estimators, self._context.ranks, self._remainder)
+        result = sampler.measurement(
+            self._estimators, self._context.ranks, self._remainder, self._group
+        )
         return result, self._noise.variances(self._slope, result.variances())

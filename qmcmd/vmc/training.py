@@ -10,6 +10,7 @@ from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.optimization.restraint import restrained
 from qmcmd.sampling.walkers import first_step, place
 from qmcmd.vmc.following import batch_walkers
+from qmcmd.vmc.sharing import Share
 from qmcmd.vmc.state import Context, Ensemble, Training, Walkers, WaveFunction
 from qmcmd.vmc.twists import TWISTS_PER_STEP, in_turn
 from qmcmd.wavefunction.bands import BAND_PARAMETERS
@@ -26,31 +27,40 @@ def sample_gradient(ensemble: Ensemble, context: Context) -> tuple[Batch, Walker
     """
     (problem, psi, walkers, training), (settings, ranks, *_) = ensemble, context
     count, stayed = len(problem.twists), len(training.energies) % STEPS_PER_TURN
-    twists, batches = in_turn(count, psi.age), []
+    twists, batches = list(range(count)), []
     lent = batch_walkers(ensemble, context)
-    groups, arrived = twists, not (training.energies or training.warm)
+    arrived = not (training.energies or training.warm)
     if count > TWISTS_PER_STEP:
         turn = psi.age - len(training.energies) + len(training.energies) // STEPS_PER_TURN
-        twists, groups, arrived = in_turn(count, turn), list(range(TWISTS_PER_STEP)), not stayed
-    for group, twist in zip(groups, twists, strict=True):
-        bands = psi.bands(problem, twist)
-        chain = lent.chain(group, bands, context)
+        twists, arrived = in_turn(count, turn), not stayed
+    share = Share.of(np.ones(len(twists)), ranks)
+    own, weights = share.collected(lent), problem.weights[twists] / problem.weights[twists].sum()
+    for index, place_in_turn in enumerate(share.own.tolist()):
+        bands = psi.bands(problem, twists[place_in_turn])
+        chain = own.chain(index, bands, context)
         if arrived:
-            chain.equilibrate(ranks)
+            chain.equilibrate(share.group)
         for _ in range(settings.optimization.moves):
-            last_move = chain.point, chain.tune(ranks)
+            last_move = chain.point, chain.tune(share.group)
         ends = last_move if settings.optimization.acceptance_trick else None
-        signs = scatter.walker_signs(len(chain.electrons), ranks.random(settings.seed, 0, 0, group))
-        response = bands.parameter_response
-        batches.append(sample_batch(chain, problem.hamiltonian, response, ranks, signs, ends))
-        lent = lent.after(group, chain)
-    return combine(batches, problem.weights[twists]), walkers.with_dealt(lent)
+        random = ranks.random(settings.seed, 0, 0, place_in_turn)
+        signs, response = (
+            scatter.walker_signs(len(chain.electrons), random),
+            bands.parameter_response,
+        )
+        batches.append(sample_batch(chain, problem.hamiltonian, response, share.group, signs, ends))
+        own = own.after(index, chain)
+    batch = combine(batches, weights[share.own])
+    if share.groups > 1:
+        energy, variance, gradients = (ranks.sum(each) / share.group.size for each in batch[:3])
+        batch = Batch(float(energy), float(variance), gradients, *batch[3:])
+    return batch, walkers.with_dealt(share.returned(own))
 
 
 def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
-    if len(batches) == 1:
+    """Their weighted sum."""
+    if weights.tolist() == [1]:
         return batches[0]
-    weights = weights / weights.sum()
     energies, variances, gradients, stiffness, caution = zip(*batches, strict=True)
 
     def stacked(rows: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.kernels.arrays import product
+from qmcmd.kernels.placement import namespace, where_the_data_is
 from qmcmd.kernels.types import AnyArray, Array, with_precision
 
 HIGHEST_EXCITATION = 14.0  # a filling this far up has less than a millionth of the weight
@@ -83,7 +84,7 @@ def mean_level(log_weights: Array, levels: Array, count: int) -> Array:
     return jax.jvp(log_total, (log_weights,), (levels,))[1]
 
 
-def draw(excitations: AnyArray, random: np.random.Generator) -> np.ndarray:
+def draw(excitations: AnyArray, random: np.random.Generator) -> AnyArray:
     """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all fillings at a point.
 
     M and E hold the lowest and the spare bands at a walker's electrons, and `excitations` are
@@ -94,10 +95,16 @@ def draw(excitations: AnyArray, random: np.random.Generator) -> np.ndarray:
     The second determinant has the opposite signs, which cancels most of their noise.
     """
     walkers, count, spare = excitations.shape
-    identity = np.broadcast_to(np.eye(spare), (walkers, spare, spare))
-    null_space = np.concatenate([-np.nan_to_num(excitations), identity], axis=1)
-    empty, full = np.split(np.linalg.qr(null_space, mode="complete")[0], [spare], axis=2)
-    excited = empty @ random.choice([-1.0, 1.0], (walkers, spare, count))
-    mixed = np.stack([full + excited, full - excited], axis=1).swapaxes(2, 3)
-    admixture = np.linalg.solve(mixed[..., :count], mixed[..., count:]).swapaxes(2, 3)
+    return _admixtures(excitations, random.choice([-1.0, 1.0], (walkers, spare, count)))
+
+
+@where_the_data_is()
+def _admixtures(excitations: AnyArray, signs: AnyArray) -> AnyArray:
+    (walkers, count, spare), xp = excitations.shape, namespace(excitations)
+    identity = xp.broadcast_to(xp.eye(spare), (walkers, spare, spare))
+    null_space = xp.concatenate([-xp.nan_to_num(excitations), identity], axis=1)
+    empty, full = xp.split(xp.linalg.qr(null_space, mode="complete")[0], [spare], axis=2)
+    excited = empty @ signs
+    mixed = xp.stack([full + excited, full - excited], axis=1).swapaxes(2, 3)
+    admixture = xp.linalg.solve(mixed[..., :count], mixed[..., count:]).swapaxes(2, 3)
     return admixture.astype(excitations.dtype)

@@ -36,9 +36,9 @@ def test_a_few_walkers_at_each_twist_tell_the_error_together():
 def test_the_bands_covariance_has_no_bias_on_four_walkers():
     random, found = np.random.default_rng(0), []
     for _ in range(3000):
-        covariance = _Covariance(5.0)
+        covariance = _Covariance(5.0, 0, 0, [np.zeros((4, 1))], [np.zeros((4, 1))])
         for energy in random.standard_normal((2, 4)):
-            covariance.add(np.ones(4), energy, [3 + energy[:, None]], ())
+            covariance = covariance.added(np.ones(4), energy, [3 + energy[:, None]], ())
         found.append(covariance.centred()[0].mean() / 2)
     assert np.mean(found) == pytest.approx(1, abs=0.04)  # plain centring gives 7 / 8
 

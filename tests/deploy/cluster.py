@@ -117,9 +117,9 @@ def flow_run(api, identifier):
     return query(api, "flow_runs/filter", flow_runs={"id": {"any_": [identifier]}})[0]
 
 
-def final_state(api, identifier):
+def final_state(api, identifier, seconds=400):
     def state():
         found = flow_run(api, identifier)["state"]
         return found["type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and found
 
-    return wait_for(state, 400, pause=1)
+    return wait_for(state, seconds, pause=1)

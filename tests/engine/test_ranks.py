@@ -1,15 +1,11 @@
 """Real MPI ranks."""
 
-import json
 import os
 import signal
-import subprocess
-import sys
-import textwrap
 
 import numpy as np
 import pytest
-from services import BIN, qmcmd, qmcmd_json, ranks_with, start, wait_for, write_inputs
+from services import on_ranks, qmcmd, qmcmd_json, ranks_with, start, wait_for, write_inputs
 
 from qmcmd.storage import checkpoint
 from qmcmd.storage.folder import RunFolder
@@ -35,15 +31,6 @@ def test_one_two_and_three_ranks_agree(tmp_path):
             )
         # Ranks that shared their samples would state too small an error.
         assert 0.6 < other["energy_error"] / results[0]["energy_error"] < 1.6
-
-
-def on_ranks(script, folder, count=2):
-    """What each rank wrote to its JSON file, and standard error."""
-    command = [BIN / "mpiexec", "-n", str(count), sys.executable, "-c", textwrap.dedent(script)]
-    log = subprocess.run(
-        command, cwd=folder, check=True, timeout=400, capture_output=True, text=True
-    )
-    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(count)], log.stderr
 
 
 def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_one(tmp_path):
