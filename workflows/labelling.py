@@ -35,7 +35,7 @@ def label(
 
 
 def frames_at_once(run: Run) -> int:
-    return cast(QuantumMonteCarlo, run.source).engine.frames_at_once()
+    return run.source.engine.frames_at_once() if isinstance(run.source, QuantumMonteCarlo) else 1
 
 
 def label_all(run: Run, structures: list[Atoms]) -> None:

@@ -69,12 +69,12 @@ class Regression:
         self._sums = accumulated(self._sums, _products(self._kind, controls, targets))
 
     def solve(self, ranks: Ranks) -> None:
-        if self._added:
-            self._fitted = self._fitted or self._solved(ranks)
+        """Anew, since other ranks may have added samples where this one has not."""
+        self._fitted = self._solved(ranks)
 
     def correction(self, controls: Controls, ranks: Ranks) -> np.ndarray:
         """What to subtract (targets, W, p), given the terms of W walkers."""
-        self.solve(ranks)
+        self._fitted = self._fitted or self._solved(ranks)
         return _applied(self._kind, self._fitted, controls)
 
     def preview(self, controls: Controls) -> np.ndarray:

@@ -48,18 +48,21 @@ class OptimizationNoise:
         self._sums = self._sums + weight * np.array(changes)
         self._weight += weight
 
-    def variances(self, estimator: EnergySlope, sampling: Values) -> Values:
-        """Of each observable, given the variances of its sampling; nothing if none was added."""
+    def variances(self, estimator: EnergySlope, sampling: Values) -> tuple[Values, Values]:
+        """Of each observable, given those of its sampling; and the probes' own, which blur them."""
         if not self._weight:
-            return {}
+            return {}, {}
         squares: dict[str, list[np.ndarray]] = {}
-        for change in np.asarray(self._sums) / self._weight:
+        blur: dict[str, np.ndarray] = {}
+        changes = np.asarray(self._sums) / self._weight
+        for change in changes:
             operator, pulay = np.hsplit(change[:, 1:], 2)
             named = estimator.named(change[:, 0], operator + pulay, operator, pulay)
             for name, values in named.items():
                 mean, error = self._ranks.mean_and_error(values)
                 squares.setdefault(name, []).append(mean**2 - error**2)
-        return {name: _pooled(np.array(each), sampling[name]) for name, each in squares.items()}
+                blur[name] = blur.get(name, 0) + error**2 / len(changes)
+        return {n: _pooled(np.array(each), sampling[n]) for n, each in squares.items()}, blur
 
 
 def _pooled(squares: np.ndarray, sampling: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from qmcmd.core.settings import SettingsGroup
 
 class SamplingSettings(SettingsGroup):
     walkers: int = Field(default=512, ge=8, le=2**22)
-    """Independent chains, over all ranks. Each optimisation step takes one sample of each."""
+    """Independent chains, over all ranks; GPUs may take more. An optimisation step samples each."""
     samples: int = Field(default=65_536, ge=1, le=10**12)
     """Per force evaluation, where neither `samples` nor a wanted error is given."""
     most_samples: int = Field(default=10**8, ge=1, le=10**12)

@@ -55,7 +55,7 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
                 report(Event("", "sampling", taken * swept // int(visits[own].sum()), taken))
             walkers = walkers.after(index, chain)
         allowed, done = NOISE_ALLOWED[done > 0], planned
-        result, variances = tally.result()
+        result, variances, blur = tally.result()
         if from_bands is not None:
             result = correcting.corrected(result, problem.system, *from_bands, twists)
         # Squared errors of each component, as shares of those wanted.
@@ -64,7 +64,8 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
         result = result.with_variances(variances)
         if np.all(sampling + optimising <= 1):
             break
-        if optimising.max() > allowed**2:
+        # Heavy tails in a few probes can pass for noise of the optimisation. Later ones will tell.
+        if variances and np.max(optimising - _shares(blur, wanted)) > allowed**2:
             steps = _more_steps(ensemble, settings, optimising.max(), sampling.max() * taken)
             if steps:
                 return steps, share.returned(walkers)

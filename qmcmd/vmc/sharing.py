@@ -55,6 +55,8 @@ class Share(NamedTuple):
 
     def _exchanged(self, parts: list[np.ndarray]) -> list[np.ndarray]:
         """Among the ranks that have the same place in their groups."""
+        if self.groups == 1:
+            return parts
         alike = slice(self.group.rank, None, self.group.size)
         sent: list = [None] * self.world.size
         sent[alike] = parts

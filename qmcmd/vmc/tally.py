@@ -89,9 +89,9 @@ class Tally:
     def _slope(self) -> EnergySlope:
         return cast(EnergySlope, self._estimators[0])
 
-    def result(self) -> tuple[Measurement, Values]:
-        """With the errors of the sampling, and the variances that the optimisation adds."""
+    def result(self) -> tuple[Measurement, Values, Values]:
+        """With the errors of the sampling, and then `OptimizationNoise.variances`."""
         result = sampler.measurement(
             self._estimators, self._context.ranks, self._remainder, self._group
         )
-        return result, self._noise.variances(self._slope, result.variances())
+        return result, *self._noise.variances(self._slope, result.variances())
