@@ -175,7 +175,7 @@ def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -
         values = run.means[observable]
         by_walker.append(np.concatenate(ranks.gather(values.reshape(len(values), -1)[:, 0])))
     estimates = [row["estimate"] for row in rows]
-    has_phase = ranks.broadcast(samples[0].current.has_phase)
+    has_phase = ranks.broadcast(bool(samples[0].current.has_phase))
     order = cutoffs.bias_order("one_point", 0, hamiltonian_moves=True, has_phase=has_phase)
     return {
         "observable": observable,
