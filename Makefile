@@ -29,10 +29,10 @@ test-flows: $(READY)
 test-faults: $(READY)
 	$(PYTEST) -m faults
 
-# Needs no GPU, but 5 GB for NVIDIA's libraries.
+# Needs no GPU, but gigabytes of NVIDIA's libraries. JAX's check of their versions would need one.
 test-cuda: $(READY)
 	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/cuda -r requirements-cuda.txt
-	PYTHONPATH=.venv/cuda $(PYTEST) -m cuda
+	JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 PYTHONPATH=.venv/cuda $(PYTEST) -m cuda
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -82,9 +82,12 @@ def test_every_kernel_compiles_and_fits(case, on_a100, monkeypatch):
         analysis = fitted(function, on_a100(data), workspace, "gpu").memory_analysis()
         workspaces[function.func.__name__] = analysis.temp_size_in_bytes
         if case == "molecule" and function.func.__name__ == "observe":
-            half = analysis.temp_size_in_bytes // 2
-            smaller = fitted(function, on_a100(data), half, "gpu").memory_analysis()
-            assert 0 < smaller.temp_size_in_bytes <= half
+            # So many walkers that they, and not the libraries' fixed scratch, take the memory.
+            many = on_a100((*data[:-1], np.tile(data[-1], (1024, 1, 1))))
+            with monkeypatch.context() as patch:
+                patch.setattr(compiler, "BYTES_PER_PAIR", 1)  # a first guess that takes them all
+                needed = fitted(function, many, 2**26, "gpu").memory_analysis().temp_size_in_bytes
+            assert 2**23 < needed <= 2**26
         return fitted(function, data, workspace, platform)
 
     monkeypatch.setattr(compiler, "fitted", for_both)
