@@ -20,7 +20,7 @@ import numpy as np
 from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
 from qmcmd.kernels.arrays import expand, materialise, product, real_product, short_sum
 from qmcmd.kernels.forward_laplacian import Differentiated
-from qmcmd.kernels.types import Array, Derivatives, SlaterField
+from qmcmd.kernels.types import Array, Derivatives, SlaterField, with_precision
 from qmcmd.wavefunction.determinants import Block, filled, invert, scaled_terms
 
 
@@ -38,7 +38,9 @@ def log_sum_derivatives(
     blocks: list[Block], weights: Array, positions: Differentiated
 ) -> Derivatives:
     """Of `log_sum`, with gradients (3 N,), for backflow coordinates y of shape (3, N)."""
-    factors = [_differentiate(block, positions[:, block.rows]) for block in blocks]
+    factors = [
+        _differentiate(block, positions[:, block.rows], len(weights) > 1) for block in blocks
+    ]
     field = jnp.concatenate([each.field for each in factors], axis=1)
     log = reduce(operator.add, (each.log for each in factors))
     slopes = reduce(operator.add, (each.field_slopes for each in factors))
@@ -54,10 +56,15 @@ def log_sum_derivatives(
     of_shares = (log.gradient - gradient[:, None]).reshape(field.shape)
     slopes += jnp.einsum("aid,bid->abd", of_shares, field)
     mean = SlaterField((field @ shares).T, slopes @ shares)
-    return Derivatives(gradient, laplacian, gradient, mean)
+    found = Derivatives(gradient, laplacian, gradient, mean)
+    return with_precision(found, positions.value.dtype.name)
 
 
-def _differentiate(block: Block, positions: Differentiated) -> _Factor:
+def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Factor:
+    """Walkers cross the nodes of a term `in_sum`, where its 1 / distance^2 parts must cancel.
+
+    Single precision would leave spikes there, which give warped forces an infinite variance.
+    """
     y = positions.value.T
     metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
     own_metric = jnp.einsum("abii->aib", metric)
@@ -68,6 +75,11 @@ def _differentiate(block: Block, positions: Differentiated) -> _Factor:
     slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
     functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
     orbitals = expand(functions, block.coefficients)
+    narrow = positions
+    if in_sum:
+        orbitals, *parts = with_precision((orbitals, *vars(positions).values()), "float64")
+        positions = Differentiated(*parts)
+        metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
     matrices = filled(orbitals, block.filling)
     log, sign, inverse = invert(matrices[0])
 
@@ -83,7 +95,7 @@ def _differentiate(block: Block, positions: Differentiated) -> _Factor:
         lowest = filled(orbitals, None)
         diagonal = jnp.sum(lowest[2:] * invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
         of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, diagonal)
-    field_slopes = _field_slopes(block, positions, inverse, mixed)
+    field_slopes = _field_slopes(block, narrow, *with_precision((inverse, mixed), y.dtype.name))
     return _Factor(Differentiated(log, gradient, laplacian), sign, of_lowest, field, field_slopes)
 
 

@@ -24,3 +24,19 @@ def test_one_determinant_may_be_exactly_zero(count):
     expected = {1: [0.5, 0, 0], 2: [-1, 1, -0.5, 0.5, 0, 0]}[count]
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
     assert laplacian == pytest.approx(-np.sum(np.square(expected)), abs=0.2)
+
+
+def test_the_kinetic_energy_has_no_spike_in_its_slope_at_the_node_of_one_determinant():
+    """Psi = (x_1 - x_0) + (y_1 - y_0) / 2 has no Laplacian, so the slope is zero everywhere."""
+    coefficients = np.eye(4, dtype="float32")[[[0, 1], [0, 2]]].swapaxes(1, 2)
+    block = Block(slice(2), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
+    backflow = np.random.default_rng(1).random((3, 2, 6), "float32")  # any linear one
+
+    def curvature(where):
+        positions = Differentiated(where, backflow, 0 * where)
+        gradient, laplacian, *_ = log_sum_derivatives([block], np.float32([1, 0.5]), positions)
+        return laplacian + jnp.sum(gradient**2)
+
+    places = np.random.default_rng(0).random((50, 3, 2), "float32") + np.float32([0, 2])
+    places[:, 0, 1] = places[:, 0, 0] + 1e-5
+    assert np.abs(jax.jit(jax.vmap(jax.grad(curvature)))(places)).max() < 1e-3
