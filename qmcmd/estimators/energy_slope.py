@@ -47,7 +47,7 @@ def kinetic_slope(energy: LocalEnergy, geometry: Geometry) -> tuple[Array, Array
     if geometry.cell is None:
         return zeros, zeros
     g, (field, slopes) = energy.derivatives.gradient, energy.derivatives.field
-    tensor = (g.conj().T @ g).real - slopes - 2 * g.real.T @ field
+    tensor = (g.conj().T @ g).real - slopes.sum(0) - 2 * g.real.T @ field
     shear = _in_voigt_order(jnp.trace(tensor) / 3 * np.eye(3) - tensor)
     return zeros.at[-6:].set(shear), zeros.at[-6:-3].set(-2 / 3 * energy.kinetic.real)
 

@@ -106,8 +106,8 @@ def _observe(observer: Observer, state: State, geometry: Geometry, electrons: Ar
     potential = jax.tree.map(lambda leaf: leaf[0], energies.potential)
     charges, flowing = np.array(hamiltonian.coulomb.charges), None
     if observer.with_controls:
-        gradients = energies.derivatives.gradient
-        flowing = flows(potential, charges, gradients, energies.total - local.energy.real)
+        relative = energies.total - local.energy.real
+        flowing = flows(potential, charges, energies.derivatives, relative)
     return local._replace(
         operators={
             form: coulomb_slope(form, potential, charges, local.drift) + (shear + trace).mean(0)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.lattice import VOIGT
+from qmcmd.estimators.flows import RADIUS, rounded
 from qmcmd.hamiltonian.coulomb import Potential
 from qmcmd.hamiltonian.ions import Ions, species
 from qmcmd.kernels.arrays import dot
@@ -52,11 +53,11 @@ def _bonds(geometry: Geometry, ions: Ions) -> Array:
     return jnp.sum(vectors * charges * jnp.exp(-1.5 * r) / r, 2)[..., None].astype("float32")
 
 
-def _force_terms(radial: RadialFamily, b: Array) -> Array:
-    """(M, 3, features)."""
-    (a, slope, over_r, u, q), total = radial, sum_at_sources
+def _force_terms(radial: RadialFamily, turning: RadialFamily, b: Array) -> Array:
+    """(M, 3, features). The `turning` functions serve the fields with u, and vanish at r = 0."""
+    (a, slope, over_r, u, q), total = turning, sum_at_sources
     outward = slope + 2 * over_r + 2 * a * radial.radial_part(q)
-    terms = [total(slope, u) + 2 * total(a, q), total(outward, u)]
+    terms = [total(radial.slope, u) + 2 * total(radial.value, q), total(outward, u)]
 
     a, slope, over_r, outward = (part[:ALONG_BONDS] for part in (a, slope, over_r, outward))
     height = radial.radial_part(b)
@@ -89,7 +90,11 @@ def controls(
     """The terms of one walker, from its Coulomb pairs and drift q (N, 3)."""
     family = partial(_chebyshev, potential.reach)
     around_nuclei = RadialFamily.of(family, potential.nucleus_pairs, drift)
-    forces = _force_terms(around_nuclei, _bonds(geometry, ions)).reshape(3 * len(ions), -1)
+    scales = np.array([[ion.charge / RADIUS] for ion in ions], "float32")
+    turning = RadialFamily.of(
+        lambda r: family(r) * rounded(scales * r), potential.nucleus_pairs, drift
+    )
+    forces = _force_terms(around_nuclei, turning, _bonds(geometry, ions)).reshape(3 * len(ions), -1)
     if potential.reach is None:
         return Controls(forces, None, None)
     is_up, between = np.arange(len(drift)) < up, potential.electron_pairs

@@ -45,7 +45,9 @@ def terms_of(settings: EstimatorSettings, sample: Sample, epsilon: float) -> Ter
             operator = operator + (chi[:, None] - 1) * local.singular
             if controls is not None and local.flows is not None:
                 flows = local.flows.terms(local.energy.real, chi)
-                controls = controls._replace(forces=xp.dstack([controls.forces, flows]))
+                controls = controls._replace(forces=xp.dstack([controls.forces, flows[..., 1:]]))
+                strains = operator.shape[1] - flows.shape[1]
+                operator = operator + xp.pad(flows[..., 0], ((0, 0), (0, strains)))
         return Terms(
             energy=local.energy,
             square=abs(local.energy) ** 2 + local.energy_variance,

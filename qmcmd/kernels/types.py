@@ -33,7 +33,7 @@ class SlaterField(NamedTuple):
     """A = Re d log(determinants) / dy, for backflow coordinates y. Zero is always allowed."""
 
     value: Array  # (N, 3)
-    slopes: Array  # (3, 3): sum_i dA_ib / dr_ia
+    slopes: Array  # (N, 3, 3): dA_ib / dr_ia
 
 
 class Derivatives(NamedTuple):

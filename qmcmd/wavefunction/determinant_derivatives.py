@@ -31,7 +31,7 @@ class _Factor(NamedTuple):
     sign: Array
     lowest_gradient: Array  # (3 N, D), of the lowest filling
     field: Array  # (3, n, D): d log det / dy, which is complex under a twist
-    field_slopes: Array  # (3, 3, D)
+    field_slopes: Array  # (n, 3, 3, D)
 
 
 def log_sum_derivatives(
@@ -43,7 +43,7 @@ def log_sum_derivatives(
     ]
     field = jnp.concatenate([each.field for each in factors], axis=1)
     log = reduce(operator.add, (each.log for each in factors))
-    slopes = reduce(operator.add, (each.field_slopes for each in factors))
+    slopes = jnp.concatenate([each.field_slopes for each in factors])
     if len(weights) == 1:
         lowest = reduce(operator.add, (each.lowest_gradient for each in factors))
         only = SlaterField(field[..., 0].T.real, slopes[..., 0])
@@ -54,7 +54,7 @@ def log_sum_derivatives(
     gradient = log.gradient @ shares
     laplacian = (log.laplacian + jnp.sum(log.gradient**2, 0)) @ shares - jnp.sum(gradient**2)
     of_shares = (log.gradient - gradient[:, None]).reshape(field.shape)
-    slopes += jnp.einsum("aid,bid->abd", of_shares, field)
+    slopes += jnp.einsum("aid,bid->iabd", of_shares, field)
     mean = SlaterField((field @ shares).T, slopes @ shares)
     found = Derivatives(gradient, laplacian, gradient, mean)
     return with_precision(found, positions.value.dtype.name)
@@ -106,7 +106,7 @@ def _slope_and_bend(block: Block, y: Array, first: Array, second: Array) -> tupl
 
 
 def _field_slopes(block: Block, positions: Differentiated, inverse: Array, mixed: Array) -> Array:
-    """Re sum_i d F^b_ii / dr_ia as (a, b, D), from M^-1 (D, n, n) and F (3, D, n, n)."""
+    """Re d F^b_ii / dr_ia as (i, a, b, D), from M^-1 (D, n, n) and F (3, D, n, n)."""
     y = positions.value.T
     axes = np.eye(3, dtype=y.dtype)
     bends = [_slope_and_bend(block, y, axes[a], axes[b])[1] for a, b in VOIGT]
@@ -117,5 +117,5 @@ def _field_slopes(block: Block, positions: Differentiated, inverse: Array, mixed
     own = jnp.stack([jnp.sum((bend * dual).real, -1) for bend in bends])[UNIT_STRAINS.argmax(0)]
     jacobian = positions.gradient.reshape(3, len(y), 3, -1)[..., block.rows]  # dy_jc / dr_ia
     carried = materialise(short_sum(jacobian[:, None] * mixed[:, :, :, None]))  # (D, j, a, i)
-    through_others = jnp.einsum("djai,bdij->abd", carried, mixed)
-    return jnp.einsum("ciai,cbdi->abd", jacobian, own) - through_others.real
+    through_others = jnp.einsum("djai,bdij->iabd", carried, mixed)
+    return jnp.einsum("ciai,cbdi->iabd", jacobian, own) - through_others.real

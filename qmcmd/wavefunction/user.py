@@ -52,5 +52,5 @@ class UserWaveFunction:
         axes = jnp.eye(electrons.size).reshape(-1, *electrons.shape)
         slopes, curvatures = jax.lax.map(along, axes, batch_size=min(electrons.size, 12))
         gradient = slopes.reshape(electrons.shape)
-        nothing = SlaterField(jnp.zeros_like(electrons), jnp.zeros((3, 3)))
+        nothing = SlaterField(jnp.zeros_like(electrons), jnp.zeros((len(electrons), 3, 3)))
         return Derivatives(gradient, curvatures.sum(), gradient, nothing)
