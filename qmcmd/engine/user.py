@@ -72,7 +72,9 @@ def measure(
     forms = (settings.hellmann_feynman,)
     observer = Observer(trial, hamiltonian, system.spins[0], forms, settings.control_variates)
     chosen: list[Estimator] = []
-    for sample in sampler.samples(chain, observer, (), math.ceil(samples / sampling.walkers)):
+    sweeps = math.ceil(samples / sampling.walkers)
+    moves = sampler.moves_per_sample(system, settings)
+    for sample in sampler.samples(chain, observer, (), sweeps, moves=moves):
         typical = sampler.typical_node_distance(sample, ranks)
         chosen = chosen or sampler.estimators_for(system, np.ones(1), settings, typical, False)
         for estimator in chosen:

@@ -24,10 +24,27 @@ from qmcmd.statistics.measurement import Measurement
 NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."
 
 
+def moves_per_sample(system: System, settings: EstimatorSettings) -> int:
+    """With pseudopotentials a sample costs about ten moves, so a correlated one is a waste."""
+    return 4 if system.has_pseudopotentials and settings.cutoff == "each_end" else 1
+
+
 def samples(
-    chain: Chain, observer: Observer, response: PyTree, sweeps: int, with_start: bool = False
+    chain: Chain,
+    observer: Observer,
+    response: PyTree,
+    sweeps: int,
+    with_start: bool = False,
+    moves: int = 1,
 ) -> Iterator[Sample]:
-    """`with_start` makes the start the first sample: it has to be evaluated anyway."""
+    """`with_start` makes the start the first sample: it has to be evaluated anyway.
+
+    Of several `moves` to a sample only the end is measured, as one move that is always accepted.
+    """
+
+    def arrived() -> Move:
+        surely, point = np.ones(len(chain.point.electrons)), chain.point
+        return Move(point.electrons, surely, surely > 0, point.filling)
 
     def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
         state = chain.state._replace(filling=filling)
@@ -40,10 +57,11 @@ def samples(
 
     current = evaluate(chain.electrons, chain.point.filling)
     if with_start:
-        surely = np.ones(len(chain.electrons))
-        yield Sample(current, current, Move(chain.electrons, surely, surely > 0, current.filling))
+        yield Sample(current, current, arrived())
     for _ in range(sweeps - with_start):
-        move = chain.move()
+        for _ in range(moves):
+            move = chain.move()
+        move = move if moves == 1 else arrived()
         proposed = evaluate(move.proposed, move.filling)
         yield Sample(current, proposed, move)
         current = select(move.accepted, proposed, current)

@@ -19,15 +19,16 @@ from qmcmd.kernels.radial import envelope
 from qmcmd.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.wavefunction.response import deform
 
-SOFTENING = 0.05  # bohr^2
+SOFTENING = 0.5  # bohr^2
 
 
 def shares(electrons: Array, geometry: Geometry, hamiltonian: Hamiltonian) -> Array:
-    """w (N, M), as 1 / r^4. In a cell it fades out before the images end."""
+    """w (N, M), as charge / r^4, like the density. In a cell it fades out before the images end."""
     cell, images = geometry.cell, hamiltonian.coulomb.images
     reach = hamiltonian.coulomb.reach(cell)
     squares = pairs(electrons, geometry.nuclei, cell, images).squares
     nearness = jnp.sum(envelope(squares, reach) / (squares + SOFTENING) ** 2, axis=0).T
+    nearness *= np.array([ion.charge for ion in hamiltonian.ions])
     return nearness / (nearness.sum(1, keepdims=True) + (0 if reach is None else reach**-4 / 4))
 
 

@@ -50,6 +50,7 @@ class Tally:
         self._noise = OptimizationNoise(context.ranks)
         # Many twists have short chains. The paper's cutoffs need a move.
         self._counts_start = twists > TWISTS_PER_STEP and choice.cutoff == "each_end"
+        self._moves = sampler.moves_per_sample(system, choice)
         probed = in_turn(len(self._weights), 0)[: math.ceil(TWISTS_PER_STEP / share.groups)]
         self._probed = [] if self._psi.scatter is None else probed
         # The fewer walkers the probed twists have, the more often they are probed.
@@ -60,7 +61,7 @@ class Tally:
         """Yields after each sweep."""
         observer, weight = self._observer, self._weights[twist]
         response, with_start = response_for(observer, bands), self._counts_start and 0 in sweeps
-        samples = sampler.samples(chain, observer, response, len(sweeps), with_start)
+        samples = sampler.samples(chain, observer, response, len(sweeps), with_start, self._moves)
         for sweep, sample in zip(sweeps, samples, strict=True):
             if not self._estimators:
                 self._set_up(jax.device_get(sample), bands)
