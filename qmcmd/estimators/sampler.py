@@ -43,8 +43,8 @@ def samples(
     """
 
     def arrived() -> Move:
-        surely, point = np.ones(len(chain.point.electrons)), chain.point
-        return Move(point.electrons, surely, surely > 0, point.filling)
+        surely = np.ones(len(electrons := chain.electrons))
+        return Move(electrons, surely, surely > 0, chain.point.filling)
 
     def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
         state = chain.state._replace(filling=filling)
