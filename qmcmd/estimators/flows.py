@@ -129,7 +129,7 @@ def flows(potential: Potential, charges: np.ndarray, of: Derivatives, deviations
     on_pairs = [jnp.moveaxis(each, 0, -1)[..., None, None, :] for each in by_electron]
     inputs = potential.nucleus_pairs, radii[:, None], deviations.real.mean(), *on_pairs
     (x, squares), radii, deviation, q, force, weighted, tensor, field, match, *damped = materialise(
-        with_precision(inputs, "float32")
+        with_precision(inputs, drift.dtype.name)
     )
     r = materialise(jnp.sqrt(squares))
     smooth, kinked = (_Fields(shapes, x, r, radii) for shapes in (_shapes, _kink))
@@ -140,10 +140,13 @@ def flows(potential: Potential, charges: np.ndarray, of: Derivatives, deviations
 
     fitted, kinks = parts(smooth, q / 2 - field, tensor - match), parts(kinked, q / 2, tensor)
     bounded = jnp.stack([smooth.curved(damped[0]), smooth.stretched(damped[1]), 0 * fitted[0]])
-    z = charges[:, None].astype("float32")
-    fixed = z * radii * (kinks[..., 2] - kinks[..., 1])
+    z = charges[:, None].astype(q.dtype)
+    # div C + 2 C . q of a tangential C cancels the cusp's part, so an exact atom stays exact.
+    u, falling = kinked.u, (kinked.slope[1:] - kinked.over_r) * kinked.inverse
+    at_cusp = z * sum_at_sources(falling, u - r * (q - u * dot(u, q)))[..., 0]
+    fixed = z * radii * (kinks[..., 2] - kinks[..., 1]).at[0].add(at_cusp)
     # The first field meets the nucleus's own 1 / r^2, for which IBP2 stands in.
     pulls = [potential.nucleus_pairs.sum_by_source(f, drift, potential.kappa) for f in (bare, ibp2)]
-    stand_in = fixed.at[0].add(z * (pulls[0] - pulls[1]).astype("float32"))
+    stand_in = fixed.at[0].add(z * (pulls[0] - pulls[1]).astype(q.dtype))
     every = jnp.concatenate([fixed[..., None], fitted.at[..., 0].add(stand_in), bounded], axis=-1)
-    return Flows(*every.reshape(3, 3 * len(charges), -1))
+    return Flows(*every.reshape(3, 3 * len(charges), -1).astype("float32"))
