@@ -59,7 +59,8 @@ def _nonlocal(values: np.ndarray, ions: Ions) -> np.ndarray:
     return total
 
 
-def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Their levels, their coefficients as columns, and their transition dipoles squared."""
     ions, electrons = orbitals.ions, sum(orbitals.spins)
     elements, charges, slopes = np.array([ion[:3] for ion in ions], float).T
     points, weights = _quadrature(nuclei)
@@ -84,14 +85,26 @@ def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.nd
     orthonormal = directions[:, independent] / np.sqrt(norms[independent])
     energies, states = np.linalg.eigh(orthonormal.T @ hamiltonian @ orthonormal)
     states = orthonormal @ states
-    return energies, states * np.sqrt(norms[-1] / len(nuclei))
+    dipoles = states.T @ (values.T * (weights * points.T)[:, None]) @ values @ states
+    return energies, states * np.sqrt(norms[-1] / len(nuclei)), np.sum(dipoles**2, axis=0)
+
+
+def _strongest_pairs(energies: np.ndarray, couplings: np.ndarray, filled: int) -> list[list[int]]:
+    """Fillings that lift one pair, by the square of its transition dipole over its gap.
+
+    The top level need not lead. In N2 it is a lone pair, and the pi bonds need the determinants.
+    """
+    gaps = energies[filled:] - energies[:filled, None] + PAIR_COUPLING
+    order = np.argsort(-couplings[:filled, filled:] / gaps, axis=None, kind="stable")
+    lifts = zip(*np.unravel_index(order, gaps.shape), strict=True)
+    return [[filled + to if i == start else i for i in range(filled)] for start, to in lifts]
 
 
 def initial_parameters(
     orbitals: MolecularOrbitals, nuclei: np.ndarray, determinants: int
 ) -> PyTree:
-    """The lowest filling, and determinants that lift each spin's top electron to an empty level."""
-    energies, states = _eigenstates(orbitals, nuclei)
+    """The lowest filling, and determinants that lift an electron of each spin to an empty level."""
+    energies, states, couplings = _eigenstates(orbitals, nuclei)
     filled = max(orbitals.spins)
     if filled > len(energies):
         raise InputError(
@@ -110,6 +123,9 @@ def initial_parameters(
         [level for count in orbitals.spins for level in occupied(count, lift)]
         for lift in range(determinants)
     ]
+    if orbitals.ions[0].potential and orbitals.spins == (filled, filled):
+        pairs = _strongest_pairs(energies, couplings, filled)[: determinants - 1]
+        columns[1:] = [2 * levels for levels in pairs]
     gaps = np.array([energies[levels].sum() - energies[columns[0]].sum() for levels in columns]) / 2
     weights = -PAIR_COUPLING / (gaps + np.hypot(gaps, PAIR_COUPLING))
     weights[2:] *= 0.3

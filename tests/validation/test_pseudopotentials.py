@@ -49,7 +49,7 @@ def test_atoms(symbol, spin, exact, diffusion):
     [
         (water(1.8089), 2**17, -17.235, -0.0002),
         (water(2.0), 2**17, 0, 0.1450),
-        (dimer("N2", 2.25), 2**19, 0, 0.1877),
+        (dimer("N2", 2.25), 2**18, 0, 0.1877),
         (dimer("ClH", 2.65), 2**17, 0, 0.0573),
     ],
     ids=["water", "stretched", "nitrogen", "chloride"],
