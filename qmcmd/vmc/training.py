@@ -127,8 +127,10 @@ def advance(ensemble: Ensemble, context: Context) -> Ensemble:
     """Take one step, or roll back, or finish."""
     training, electrons = ensemble.training, ensemble.problem.system.electrons
     tolerance = context.settings.optimization.tolerance * electrons
+    is_spiky = ensemble.problem.system.has_pseudopotentials
     if len(training.energies) >= training.planned or (
         training.by_rule
+        and len(training.energies) >= is_spiky * stopping.FEWEST_WITH_PSEUDOPOTENTIALS
         and stopping.has_converged(training.energies, training.variances, tolerance)
     ):
         return finish(ensemble)
