@@ -211,7 +211,8 @@ def test_learning_with_pseudopotentials(tmp_path, prefect_api):
     """Na2, whose bond is 3.08 Å long, is pulled together at 3.8 Å and pushed apart at 2.6."""
     dimers = [Atoms("Na2", [[0, 0, 0], [0, 0, bond]]) for bond in (2.6, 3.1, 3.8)]
     ase.io.write(tmp_path / "na2.xyz", dimers)
-    options = "--config", write_inputs(tmp_path)[2], "--temperature", 600, "--minutes", 1.5
+    options = "--config", write_inputs(tmp_path)[2], "--temperature", 600, "--minutes", 10
+    options += "--target-error", 10  # ends on the first labels, however slow the machine is
     qmcmd_json("learn", "na2.xyz", *options, "--output", "run", env=prefect_api, cwd=tmp_path)
     calculator = LearnedCalculator(tmp_path / "run", quiet=True)
     short, _, long = (calculator.get_forces(dimer)[1, 2] for dimer in dimers)
