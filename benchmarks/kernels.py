@@ -71,7 +71,7 @@ class Case:
         return local_energies(chain.trial, self.problem.hamiltonian, *arguments)
 
     def full_sample(self) -> None:
-        self._estimator.add(self._remainder.add(next(self._sweeps), 0.02, 0))
+        self._estimator.add(self._remainder.add(next(self._sweeps), 0.02))
 
     def kinetic_operations(self) -> float:
         """Floating-point operations of one walker's kinetic energy, by XLA's count."""

@@ -66,7 +66,7 @@ def measure(
             "take the logarithm of a complex number."
         )
     # Twice, because nothing is known about how far this wave function is from the first guess.
-    equilibrated = [chain.equilibrate(ranks) for _ in range(2)][-1]
+    equilibrated = [chain.equilibrate(ranks, sampler.is_guided(settings)) for _ in range(2)][-1]
 
     hamiltonian = Hamiltonian.of(system.ions, cell, sampling.ewald_tolerance)
     forms = (settings.hellmann_feynman,)

@@ -54,7 +54,7 @@ class BandRemainder:
         self._weights, self._ranks = weights, ranks
         self._dipole = _fitted_dipole(first, bands, ranks)
         self._sums: list[Any] = [0.0] * len(weights)  # (W, p) at each twist
-        self._sweeps = np.zeros(len(weights))
+        self._counts = np.zeros(len(weights))  # a walker's weighted samples
         self._fillings: list[Any] = [0.0] * len(weights)  # (p,) at each twist
         self._visit: _Covariance | None = None
 
@@ -63,19 +63,20 @@ class BandRemainder:
         slopes = _with_dipole(local.slopes, local.bands.dipoles, self._dipole)
         return local._replace(slopes=slopes, bands=None)
 
-    def add(self, sample: Sample, epsilon: float, twist: int) -> Sample:
+    def add(self, sample: Sample, epsilon: float) -> Sample:
         """Count a sample, and return it as the other estimators are to see it."""
         current, proposed, move = sample
         self._visit = _counted(
             self._visit or _Covariance.of(current), sample, epsilon, self._dipole
         )
-        self._sweeps[twist] += 1
         return Sample(self.screened(current), self.screened(proposed), move)
 
     def settle(self, bands: Bands, twist: int) -> None:
         """After the last sample on these bands."""
         assert self._visit is not None
-        (*in_bands, screening), self._visit = jax.device_get(self._visit).centred(), None
+        visit, self._visit = jax.device_get(self._visit), None
+        *in_bands, screening = visit.centred()
+        self._counts[twist] += visit.weights.mean()
         unscreened = bands.pulled_back(in_bands) - np.pad(screening.real, ((0, 0), (0, 6)))
         self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._fillings[twist] = bands.slope_through_fillings()
@@ -84,7 +85,7 @@ class BandRemainder:
         """What is still to be added to each walker's dE/dp, (T W, p); `projector` symmetrises."""
         group = group or self._ranks
         fillings = self._ranks.sum(self._weights @ np.array(self._fillings)) / group.size
-        means = np.array(self._sums) / self._sweeps[:, None, None]
+        means = np.array(self._sums) / self._counts[:, None, None]
         sampled = pooled(means, self._weights, self._ranks, group)
         if projector is not None:
             sampled, fillings = sampled @ projector, fillings @ projector
@@ -151,8 +152,8 @@ def _counted(
     sums: "_Covariance", sample: Sample, epsilon: float, dipole: np.ndarray
 ) -> "_Covariance":
     current, proposed, move = sample
-    for local, weight in (current, 1 - move.probability), (proposed, move.probability):
-        cut = weight * end_factor(local.node_distance, epsilon, current.has_phase)
+    for local, share in (current, 1 - move.probability), (proposed, move.probability):
+        cut = share * local.weight * end_factor(local.node_distance, epsilon, current.has_phase)
         slopes, spread, dipoles = local.bands
         sums = sums.added(cut, local.energy, (*slopes, dipoles @ dipole), spread)
     return sums

@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS, volume
 from qmcmd.estimators.control_variates import Regression
-from qmcmd.estimators.estimator import Estimator, Sample, Values
+from qmcmd.estimators.estimator import Estimator, Sample, Values, Weighted
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS
 from qmcmd.estimators.pulay import pulay_term
 from qmcmd.estimators.settings import EstimatorSettings
@@ -77,19 +77,19 @@ class EnergySlope(Estimator):
         self.projector = projector
         self._tails, self._drifts = Tails(), [Drift() for _ in weights]
 
-    def per_walker(self, sample: Sample) -> Terms:
+    def per_walker(self, sample: Sample) -> Weighted:
         return terms_of(self.settings, sample, self.epsilon)
 
-    def reduce(self, terms: Terms, twist: int) -> None:
+    def reduce(self, sample: Weighted, twist: int) -> None:
         """The fit and the diagnostics see single samples."""
-        super().reduce(terms, twist)
-        targets = centred(self.settings, terms, self._sums[twist], self.sweeps[twist])
-        total = targets[0]
+        super().reduce(sample, twist)
+        targets = centred(self.settings, sample, self._sums[twist])
+        total, (weight, terms) = targets[0], sample
         if terms.controls is not None:
             self._regression.add(terms.controls, targets)
             total = total - self._regression.preview(terms.controls)[0]
         self._tails.add(self._symmetric(total))
-        self._drifts[twist].add(terms.energy.real)
+        self._drifts[twist].add(terms.energy.real, weight)
 
     def values(self, ranks: Ranks, group: Ranks | None = None) -> Values:
         self._regression.solve(ranks)  # one fit serves all twists

@@ -9,7 +9,7 @@ import numpy as np
 from qmcmd.estimators.flows import Flows
 from qmcmd.estimators.stein_fields import Controls
 from qmcmd.hamiltonian.system import System
-from qmcmd.kernels.placement import accumulated, namespace
+from qmcmd.kernels.placement import accumulated, namespace, where_the_data_is
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Move
@@ -44,6 +44,7 @@ class Local(NamedTuple):
     energy_variance: Any
     pulay: Any  # (p,): 2 Re of the covariance of E_L and conj(O)
     bands: Any = None  # InBands, if the observer asks for it
+    weight: Any = None  # |Psi|^2 over the density that was sampled; the sampler fills it in
 
     @property
     def has_phase(self) -> Any:
@@ -59,6 +60,19 @@ class Sample(NamedTuple):
     move: Move
 
 
+class Weighted(NamedTuple):
+    weight: Any  # (W,)
+    terms: PyTree  # (W, ...), already times the weight
+
+
+@where_the_data_is()
+def weighted(weight: np.ndarray, terms: PyTree) -> PyTree:
+    """Each walker's terms (W, ...) times its weight (W,), in their own precision."""
+    return jax.tree.map(
+        lambda x: weight.astype(x.real.dtype).reshape(-1, *[1] * (x.ndim - 1)) * x, terms
+    )
+
+
 class Estimator(ABC):
     """Each walker's time average is one independent value, whatever its autocorrelation.
 
@@ -67,15 +81,15 @@ class Estimator(ABC):
 
     def __init__(self, system: System, weights: np.ndarray) -> None:
         self.system, self.weights, self.sweeps = system, weights, [0] * len(weights)
-        self._sums: dict[int, PyTree] = {}
+        self._sums: dict[int, Weighted] = {}
 
     @abstractmethod
-    def per_walker(self, sample: Sample) -> PyTree:
-        """The terms (W, ...) whose averages are needed. A GPU's samples are JAX's arrays."""
+    def per_walker(self, sample: Sample) -> Weighted:
+        """What is to be averaged. A GPU's samples are JAX's arrays."""
 
-    def reduce(self, terms: PyTree, twist: int) -> None:
+    def reduce(self, sample: Weighted, twist: int) -> None:
         """Count the terms of one sample."""
-        self._sums[twist] = accumulated(self._sums.get(twist), terms)
+        self._sums[twist] = accumulated(self._sums.get(twist), sample)
         self.sweeps[twist] += 1
 
     @abstractmethod
@@ -85,8 +99,17 @@ class Estimator(ABC):
     def add(self, sample: Sample, twist: int = 0) -> None:
         self.reduce(self.per_walker(sample), twist)
 
-    def means(self, twist: int) -> PyTree:
-        return jax.tree.map(lambda total: np.asarray(total) / self.sweeps[twist], self._sums[twist])
+    def means(self, twist: int, ranks: Ranks) -> PyTree:
+        """Each walker's time average, as the jackknife's pseudo-value of the ratio of all sums."""
+        weight, sums = jax.device_get(self._sums[twist])
+        total = ranks.sum(weight.sum())
+        factor = (ranks.count(weight) - 1) / (total - weight)
+
+        def of(own: np.ndarray) -> np.ndarray:
+            mean = ranks.sum(own.sum(0)) / total
+            return mean + weighted(factor, own - np.multiply.outer(weight, mean))
+
+        return jax.tree.map(of, sums)
 
     def values(self, ranks: Ranks, group: Ranks | None = None) -> Values:
         """One for each walker of each twist; their mean over the `ranks` is that over the twists.
@@ -94,7 +117,7 @@ class Estimator(ABC):
         Where groups of ranks have twists of their own, `weights` are those of this `group`.
         """
         group = group or ranks
-        each = [self.finalise(self.means(twist), group) for twist in range(len(self.weights))]
+        each = [self.finalise(self.means(t, group), group) for t in range(len(self.weights))]
         return jax.tree.map(
             lambda *twists: pooled(np.stack(twists), self.weights, ranks, group), *each
         )

@@ -73,7 +73,8 @@ def observed_again(
     """The same walkers, by another observer or with a small `deviation` of the parameters."""
     state = bands.state if deviation is None else bands.state_after(deviation)
     arguments = state._replace(filling=local.filling), response_for(observer, bands), bands.geometry
-    return jax.device_get(observe(observer, *arguments, local.electrons))
+    again: Local = jax.device_get(observe(observer, *arguments, local.electrons))
+    return again._replace(weight=local.weight)
 
 
 def _for_each_filling(function: Callable[[State], PyTree], state: State) -> PyTree:

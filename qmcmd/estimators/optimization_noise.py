@@ -26,7 +26,8 @@ class OptimizationNoise:
     def add(self, local: Local, deviated: list[Local], weight: float) -> None:
         """The same walkers, observed with the run's parameters and with each deviation of them."""
         epsilon = cutoffs.automatic_epsilon(min(float(np.median(local.node_distance)), 1.0))
-        centres, phase = (local.energy.mean(), local.slopes.mean(0)), local.has_phase
+        shares, phase = local.weight / local.weight.sum(), local.has_phase
+        centres = shares @ local.energy, shares @ local.slopes
 
         def parts(at: Local) -> np.ndarray:
             chi = cutoffs.end_factor(at.node_distance, epsilon, phase)[:, None]
@@ -39,13 +40,13 @@ class OptimizationNoise:
         for other in deviated:
             logs = other.log_psi - local.log_psi
             ratio = np.exp(logs - logs.mean().real).mean(1, keepdims=True)
-            ratio /= np.sqrt(np.mean(np.abs(ratio) ** 2))
+            ratio /= np.sqrt(shares @ np.abs(ratio) ** 2)
             # To first order: the second is a rise of the energy that all seeds share.
-            energy = pulay_term(local.energy, ratio, centres[0], ratio.mean())
+            energy = pulay_term(local.energy, ratio, centres[0], shares @ ratio)
             after = parts(other)
-            reweighted = (np.abs(ratio) ** 2 - 1) * (after - before.mean(0))
+            reweighted = (np.abs(ratio) ** 2 - 1) * (after - shares @ before)
             changes.append(np.hstack([unbiased * energy, after - before + unbiased * reweighted]))
-        self._sums = self._sums + weight * np.array(changes)
+        self._sums = self._sums + weight * len(shares) * shares[:, None] * np.array(changes)
         self._weight += weight
 
     def variances(self, estimator: EnergySlope, sampling: Values) -> tuple[Values, Values]:

@@ -24,6 +24,11 @@ from qmcmd.statistics.measurement import Measurement
 NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."
 
 
+def is_guided(settings: EstimatorSettings) -> bool:
+    """The paper's cutoffs keep the paper's density."""
+    return settings.cutoff == "each_end"
+
+
 def moves_per_sample(system: System, settings: EstimatorSettings) -> int:
     """With pseudopotentials a sample costs about ten moves, so a correlated one is a waste."""
     return 4 if system.has_pseudopotentials and settings.cutoff == "each_end" else 1
@@ -42,27 +47,23 @@ def samples(
     Of several `moves` to a sample only the end is measured, as one move that is always accepted.
     """
 
-    def arrived() -> Move:
-        surely = np.ones(len(electrons := chain.electrons))
-        return Move(electrons, surely, surely > 0, chain.point.filling)
-
-    def evaluate(electrons: np.ndarray, filling: PyTree) -> Local:
-        state = chain.state._replace(filling=filling)
-        local = placed(observe(observer, state, response, chain.geometry, electrons))
+    def evaluate(move: Move) -> Local:
+        state = chain.state._replace(filling=move.filling)
+        local = placed(observe(observer, state, response, chain.geometry, move.proposed))
         if not _are_finite(local.energy, local.slopes):
             raise CalculationError(
                 "The local energy or a derivative of log Psi is NaN or infinite at a sampled point."
             )
-        return local
+        return local._replace(weight=move.weight)
 
-    current = evaluate(chain.electrons, chain.point.filling)
+    current = evaluate(start := chain.stay())
     if with_start:
-        yield Sample(current, current, arrived())
+        yield Sample(current, current, start)
     for _ in range(sweeps - with_start):
         for _ in range(moves):
             move = chain.move()
-        move = move if moves == 1 else arrived()
-        proposed = evaluate(move.proposed, move.filling)
+        move = move if moves == 1 else chain.stay()
+        proposed = evaluate(move)
         yield Sample(current, proposed, move)
         current = select(move.accepted, proposed, current)
 

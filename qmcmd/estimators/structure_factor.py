@@ -9,7 +9,7 @@ has its own <rho_k>, the part that the nuclei hold still.
 import numpy as np
 
 from qmcmd.core import lattice
-from qmcmd.estimators.estimator import Estimator, Sample, Values
+from qmcmd.estimators.estimator import Estimator, Sample, Values, Weighted, weighted
 from qmcmd.hamiltonian.system import System
 from qmcmd.kernels.placement import namespace, where_the_data_is
 from qmcmd.parallel.ranks import Ranks
@@ -32,8 +32,9 @@ class Observable(Estimator):
         miller = np.reshape(lattice.half_sphere(cell, radius), (-1, 3))
         self._waves = miller @ lattice.reciprocal(cell)
 
-    def per_walker(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        return _density_and_square(sample.current.electrons, self._waves)
+    def per_walker(self, sample: Sample) -> Weighted:
+        terms = _density_and_square(sample.current.electrons, self._waves)
+        return Weighted(sample.current.weight, weighted(sample.current.weight, terms))
 
     def finalise(self, means: tuple[np.ndarray, np.ndarray], ranks: Ranks) -> Values:
         density, square = means

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from qmcmd.estimators.cutoffs import cutoff_factor, end_factor
-from qmcmd.estimators.estimator import Local, Sample
+from qmcmd.estimators.estimator import Local, Sample, Weighted, weighted
 from qmcmd.estimators.pulay import acceptance_average, pulay_term
 from qmcmd.estimators.settings import EstimatorSettings
 from qmcmd.estimators.stein_fields import Controls
@@ -28,16 +28,16 @@ class Terms(NamedTuple):
 
 
 @where_the_data_is(static=1)
-def terms_of(settings: EstimatorSettings, sample: Sample, epsilon: float) -> Terms:
+def terms_of(settings: EstimatorSettings, sample: Sample, epsilon: float) -> Weighted:
     """The acceptance trick (28), under the cutoff (32) or one of its kin."""
     (current, proposed, move), xp = sample, namespace(sample.move)
-    weight = move.probability if settings.acceptance_trick else 1.0 * move.accepted
+    share = move.probability if settings.acceptance_trick else 1.0 * move.accepted
     ends = current.node_distance, proposed.node_distance
     if not settings.acceptance_trick:
         ends = (xp.where(move.accepted, ends[1], ends[0]),) * 2
     cut = cutoff_factor(settings.cutoff, *ends, epsilon, settings.moments)
 
-    def at(local: Local) -> Terms:
+    def at(local: Local) -> Weighted:
         chi, operator = cut, local.operators[settings.hellmann_feynman]
         controls = local.controls if settings.control_variates else None
         if settings.cutoff == "each_end":
@@ -48,7 +48,7 @@ def terms_of(settings: EstimatorSettings, sample: Sample, epsilon: float) -> Ter
                 controls = controls._replace(forces=xp.dstack([controls.forces, flows[..., 1:]]))
                 strains = operator.shape[1] - flows.shape[1]
                 operator = operator + xp.pad(flows[..., 0], ((0, 0), (0, strains)))
-        return Terms(
+        terms = Terms(
             energy=local.energy,
             square=abs(local.energy) ** 2 + local.energy_variance,
             operator=operator,
@@ -59,8 +59,9 @@ def terms_of(settings: EstimatorSettings, sample: Sample, epsilon: float) -> Ter
             cut_product=chi[:, None] * (pulay_term(local.energy, local.slopes) + local.pulay),
             controls=controls,
         )
+        return Weighted(local.weight, weighted(local.weight, terms))
 
-    return jax.tree.map(lambda a, b: acceptance_average(a, b, weight), *map(at, sample[:2]))
+    return jax.tree.map(lambda a, b: acceptance_average(a, b, share), *map(at, sample[:2]))
 
 
 def pulay_part(settings: EstimatorSettings, terms: Terms, energy: Any, slopes: Any) -> np.ndarray:
@@ -70,8 +71,13 @@ def pulay_part(settings: EstimatorSettings, terms: Terms, energy: Any, slopes: A
 
 
 @where_the_data_is(static=1)
-def centred(settings: EstimatorSettings, terms: Terms, sums: Terms, count: int) -> np.ndarray:
-    """A sample's dE/dp and its operator part (2, W, p), about this rank's running means."""
-    pulay = pulay_part(settings, terms, sums.energy.mean() / count, sums.slopes.mean(0) / count)
-    operator = terms.operator - sums.operator.mean(0) / count
-    return namespace(operator).stack([operator + pulay - pulay.mean(0), operator])
+def centred(settings: EstimatorSettings, sample: Weighted, sums: Weighted) -> np.ndarray:
+    """A sample's weighted dE/dp and operator part (2, W, p), about this rank's running means."""
+    (weight, terms), total, xp = sample, sums.weight.sum(), namespace(sample)
+    energy, slopes, operator = (
+        each.sum(0) / total for each in (sums.terms.energy, sums.terms.slopes, sums.terms.operator)
+    )
+    pulay = pulay_part(settings, terms, energy, slopes)
+    pulay = pulay - xp.outer(weight, pulay.sum(0) / weight.sum())
+    operator = terms.operator - xp.outer(weight, operator)
+    return xp.stack([operator + pulay, operator])

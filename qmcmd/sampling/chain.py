@@ -15,6 +15,7 @@ from qmcmd.wavefunction import filling
 
 MOST_LEAPFROG_STEPS = 24
 DRIFT_LIMIT = 2.0  # times the median length of the drift of all electrons
+GUIDE = 0.6  # of the median node distance, or of 1 bohr if that is less
 BLOCK = 4  # moves per block of the equilibration test
 MOST_BLOCKS = 60
 
@@ -23,7 +24,8 @@ class Move(NamedTuple):
     proposed: np.ndarray  # (W, N, 3)
     probability: np.ndarray  # (W,) of acceptance
     accepted: np.ndarray  # (W,)
-    filling: PyTree = ()  # of the proposed walkers
+    filling: PyTree  # of the proposed walkers
+    weight: np.ndarray  # (W,) of the proposed walkers; see `weight_of`
 
 
 @where_the_data_is()
@@ -39,15 +41,27 @@ _wrapped = where_the_data_is()(wrap)
 
 
 @where_the_data_is()
+def weight_of(point: Point, guide: np.ndarray) -> np.ndarray:
+    """w = (1 + (guide / d)^4)^(-1/2), (W,), for the node distance d = 1 / |drift| in bohr.
+
+    A guided chain samples |Psi|^2 / w, which stays finite at a node (Attaccalite and Sorella,
+    Phys. Rev. Lett. 100, 114501). There w falls as d^2, and bounds every term of a force.
+    """
+    return (1 + ((guide * point.drift.astype(float)) ** 2).sum((1, 2)) ** 2) ** -0.5
+
+
+@where_the_data_is()
 def _decided(
-    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray
+    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray, guide: np.ndarray
 ) -> tuple[Point, Move]:
     """A path that ends on a node or past the range of floating point is refused."""
     xp = namespace(log_ratio)
     valid = xp.isfinite(log_ratio) & xp.isfinite(end.drift).all((1, 2))
     end = select(valid, end, start)
+    weight = weight_of(end, guide)
+    log_ratio = log_ratio + xp.log(weight_of(start, guide) / weight)
     probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
-    move = Move(end.electrons, probability, uniform < probability, end.filling)
+    move = Move(end.electrons, probability, uniform < probability, end.filling, weight)
     return select(move.accepted, end, start), move
 
 
@@ -69,7 +83,7 @@ class Chain:
     ) -> None:
         self.trial, self.state, self.geometry = trial, state, geometry
         self.step, self.settings, self.random = step, settings, random
-        self._longest_drift = np.float64(1)
+        self._longest_drift, self.guide = np.float64(1), np.float64(0)
         self.point = self.evaluate(electrons)
         self._limit_drift()
 
@@ -85,6 +99,11 @@ class Chain:
     @property
     def electrons(self) -> np.ndarray:
         return np.asarray(self.point.electrons)
+
+    def stay(self) -> Move:
+        """Where the walkers are, as a move that is always accepted."""
+        surely, point = np.ones(len(electrons := self.electrons)), self.point
+        return Move(electrons, surely, surely > 0, point.filling, weight_of(point, self.guide))
 
     def _propose(
         self, start: Point, momenta: np.ndarray, steps: np.ndarray, count: int
@@ -104,7 +123,7 @@ class Chain:
         steps[self.random.random(walkers) < 0.05] /= 4
         momenta = self.random.standard_normal(self.point.electrons.shape)
         proposal = self._propose(self.point, momenta, steps, count)
-        self.point, move = _decided(self.point, *proposal, self.random.random(walkers))
+        self.point, move = _decided(self.point, *proposal, self.random.random(walkers), self.guide)
         return move
 
     def tune(self, ranks: Ranks) -> Move:
@@ -116,10 +135,14 @@ class Chain:
         self._limit_drift()
         return move
 
-    def equilibrate(self, ranks: Ranks) -> bool:
-        """Move until log |Psi|^2 stops drifting between blocks; False if it never does."""
+    def equilibrate(self, ranks: Ranks, guided: bool = False) -> bool:
+        """Move until log |Psi|^2 stops drifting between blocks; False if it never does.
+
+        If `guided`, it also sets the guide, and later samples count by their weights.
+        """
         previous = np.asarray(self.point.log_density)
         for _ in range(MOST_BLOCKS):
+            self.guide = np.float64(guided * GUIDE * min(DRIFT_LIMIT / self._longest_drift, 1))
             acceptance = np.mean([self.tune(ranks).probability for _ in range(BLOCK)], axis=0)
             change = self.point.log_density - previous
             previous = np.asarray(self.point.log_density)

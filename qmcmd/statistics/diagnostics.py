@@ -56,15 +56,17 @@ class Drift:
     """Each walker's linear trend in time."""
 
     def __init__(self) -> None:
-        self._sum: np.ndarray | float = 0.0
-        self._weighted: np.ndarray | float = 0.0
+        self._sum: Any = 0.0
+        self._timed: Any = 0.0
         self._count = 0
 
-    def add(self, values: np.ndarray) -> None:
-        self._sum = self._sum + values
-        self._weighted = self._weighted + self._count * values
+    def add(self, values: np.ndarray, weights: np.ndarray) -> None:
+        """`values` (W,) are already times their `weights`."""
+        both = namespace(values).stack([values, weights])
+        self._sum, self._timed = self._sum + both, self._timed + self._count * both
         self._count += 1
 
     def trends(self) -> np.ndarray:
         """(W,) values whose mean is zero in equilibrium."""
-        return np.asarray(self._weighted - (self._count - 1) / 2 * self._sum)
+        values, weights = np.asarray(self._timed - (self._count - 1) / 2 * self._sum)
+        return np.asarray(values - weights * np.divide(*np.asarray(self._sum).sum(1)))

@@ -57,7 +57,10 @@ MOST_STORED = 2e6  # samples x atoms on a rank, since all are kept
 
 
 def compare(ensemble: Ensemble, context: Context, count: int) -> dict[str, Any]:
-    """In atomic units, at the first twist. Means are of the first component; variances of all."""
+    """In atomic units, at the first twist. Means are of the first component; variances of all.
+
+    The chain has no guide, so that the paper's estimators see the paper's density.
+    """
     (problem, psi, *_), (_, ranks, _, report) = ensemble, context
     start = batch_walkers(ensemble, context)
     system, bands, walkers = problem.system, psi.bands(problem, 0), len(start.electrons[0])
@@ -117,9 +120,9 @@ def _run(system: System, samples: list[Sample], options: dict, epsilon: float, r
     estimator, singles, pulay = _estimator(system, options, epsilon), [], []
     for sample in samples:
         estimator.add(sample)
-    means = estimator.means(0)
+    means = estimator.means(0, ranks)
     centre = ranks.mean(means.energy), ranks.mean(means.slopes)
-    for terms in map(estimator.per_walker, samples):
+    for _, terms in map(estimator.per_walker, samples):
         singles.append(estimator.finalise(means, ranks, terms))
         pulay.append(estimator.pulay(terms, *centre))
     return Run(estimator, estimator.values(ranks), singles, np.array(pulay))

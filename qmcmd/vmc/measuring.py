@@ -40,6 +40,7 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
     walkers, own = share.collected(walkers), share.own
     from_bands = correcting.from_bands(ensemble, context) if settings.bulk else None
     done, warnings, equilibrated = 0, [], True
+    guided, guides = sampler.is_guided(settings.estimators), np.zeros(len(own))
     while True:
         # A twist that stands for many takes as many more sweeps.
         before, visits = visits, np.ceil(planned * twists * problem.weights - 1e-9).astype(int)
@@ -49,7 +50,9 @@ def measure(ensemble: Ensemble, context: Context, wanted: Errors) -> tuple[Outco
             if len(own) > 1 or not done:  # their response is too large to keep for every twist
                 bands = psi.bands(problem, own[index])
             chain = walkers.chain(index, bands, context)
-            equilibrated &= bool(done) or chain.equilibrate(share.group)
+            chain.guide = guides[index]
+            equilibrated &= bool(done) or chain.equilibrate(share.group, guided)
+            guides[index] = chain.guide
             for _ in tally.sample(chain, bands, index, range(before[index], visits[own[index]])):
                 swept += 1
                 report(Event("", "sampling", taken * swept // int(visits[own].sum()), taken))

@@ -66,7 +66,7 @@ class Tally:
             if not self._estimators:
                 self._set_up(jax.device_get(sample), bands)
             if remainder := self._remainder:
-                sample = remainder.add(sample, self._slope.epsilon, twist)
+                sample = remainder.add(sample, self._slope.epsilon)
             for estimator in self._estimators:
                 estimator.add(sample, twist)
             if twist in self._probed and not sweep % self._between_probes:

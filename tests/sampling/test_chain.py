@@ -14,7 +14,8 @@ from qmcmd.sampling.settings import SamplingSettings
 from qmcmd.wavefunction.user import UserWaveFunction
 
 
-def test_a_chain_from_far_away_reaches_a_distribution_with_a_node_and_a_cusp():
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_chain_from_far_away_reaches_a_distribution_with_a_node_and_a_cusp(guided):
     """Hydrogen's 2p orbital at Z = 8 has <r> = 5 / 8 and <cos^2> = 3 / 5."""
     trial = UserWaveFunction(lambda x, *_: jnp.log(jnp.abs(x[0, 2])) - 4 * jnp.linalg.norm(x))
     random, settings = np.random.default_rng(0), SamplingSettings()
@@ -22,14 +23,18 @@ def test_a_chain_from_far_away_reaches_a_distribution_with_a_node_and_a_cusp():
     chain = Chain(
         trial, State(), Geometry(np.zeros((1, 3)), None, None), start, 0.01, settings, random
     )
-    assert chain.equilibrate(Ranks())
-    acceptance, values = [], []
+    assert chain.equilibrate(Ranks(), guided)
+    acceptance, weights, values = [], [], []
     for _ in range(40):
         acceptance.append(chain.move().probability.mean())
         radii = np.linalg.norm(chain.electrons[:, 0], axis=1)
+        weights.append(chain.stay().weight)
         values.append([radii, (chain.electrons[:, 0, 2] / radii) ** 2])
     assert np.mean(acceptance) == pytest.approx(settings.acceptance, abs=0.1)
-    assert_within(Estimate.of(np.mean(values, axis=0).T), [5 / 8, 3 / 5], largest_error=0.003)
+    misses, weights = np.swapaxes(values, 1, 2) - [5 / 8, 3 / 5], np.array(weights)[..., None]
+    assert_within(Estimate.of(np.mean(weights * misses, axis=0)), 0, largest_error=0.003)
+    plain = Estimate.of(misses[..., 1].mean(0))
+    assert (plain.mean < -20 * plain.error) == guided  # more walkers are at the node
 
 
 def test_electrons_follow_their_nucleus_and_the_cell():

@@ -32,8 +32,9 @@ def test_covariance_keeps_real_correlations_and_shrinks_noise():
 def test_drift_sees_a_trend_and_not_an_offset():
     random, steady, drifting = np.random.default_rng(0), Drift(), Drift()
     for time in range(20):
-        steady.add(100 + random.standard_normal(200))
-        drifting.add(0.05 * time + random.standard_normal(200))
+        weights = random.uniform(0.8, 1, 200)
+        steady.add(weights * (100 + random.standard_normal(200)), weights)
+        drifting.add(weights * (100 + 0.05 * time + random.standard_normal(200)), weights)
     assert_within(Estimate.of(steady.trends()), 0)
     mean, error = Estimate.of(drifting.trends())
     assert mean > 8 * error

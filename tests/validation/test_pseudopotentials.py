@@ -45,17 +45,17 @@ def test_atoms(symbol, spin, exact, diffusion):
 
 
 @pytest.mark.parametrize(
-    ("atoms", "samples", "highest", "expected"),
+    ("atoms", "highest", "expected"),
     [
-        (water(1.8089), 2**17, -17.235, -0.0002),
-        (water(2.0), 2**17, 0, 0.1450),
-        (dimer("N2", 2.25), 2**18, 0, 0.1877),
-        (dimer("ClH", 2.65), 2**17, 0, 0.0573),
+        (water(1.8089), -17.235, -0.0002),
+        (water(2.0), 0, 0.1450),
+        (dimer("N2", 2.25), 0, 0.1877),
+        (dimer("ClH", 2.65), 0, 0.0573),
     ],
     ids=["water", "stretched", "nitrogen", "chloride"],
 )
-def test_molecules(atoms, samples, highest, expected):
-    energy = computed(atoms, samples=samples, optimization_steps=None if highest else 300)
+def test_molecules(atoms, highest, expected):
+    energy = computed(atoms, samples=2**17)
     along = atoms.positions / np.linalg.norm(atoms.positions[1]) * Bohr / Ha
     variance = along.ravel() @ atoms.calc.force_covariance @ along.ravel()
     slope = Estimate(-np.sum(along * atoms.get_forces()), np.sqrt(variance))
