@@ -18,6 +18,7 @@ from qmcmd.kernels.placement import namespace, placed, where_the_data_is
 from qmcmd.kernels.types import PyTree
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.sampling.chain import Chain, Move, select
+from qmcmd.sampling.walkers import decorrelating_moves
 from qmcmd.statistics.correlation import covariance_of_mean
 from qmcmd.statistics.measurement import Measurement
 
@@ -30,8 +31,8 @@ def is_guided(settings: EstimatorSettings) -> bool:
 
 
 def moves_per_sample(system: System, settings: EstimatorSettings) -> int:
-    """With pseudopotentials a sample costs about ten moves, so a correlated one is a waste."""
-    return 4 if system.has_pseudopotentials and settings.cutoff == "each_end" else 1
+    """The paper's cutoffs need both ends of one move."""
+    return decorrelating_moves(system) if settings.cutoff == "each_end" else 1
 
 
 def samples(

@@ -25,6 +25,6 @@ class OptimizationSettings(SettingsGroup):
     largest_step: float = Field(default=0.2, gt=0)
     """Longest step in parameter space, within which the network is nearly linear."""
     moves: int = Field(default=1, ge=1, le=100)
-    """Monte Carlo moves between steps."""
+    """Monte Carlo moves between steps; four times as many with pseudopotentials."""
     acceptance_trick: bool = False
     """Weigh the current and the proposed point in the gradient, at twice the cost."""

@@ -8,7 +8,7 @@ from qmcmd.optimization import scatter, stopping
 from qmcmd.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.optimization.restraint import restrained
-from qmcmd.sampling.walkers import first_step, place
+from qmcmd.sampling.walkers import decorrelating_moves, first_step, place
 from qmcmd.vmc.following import batch_walkers
 from qmcmd.vmc.sharing import Share
 from qmcmd.vmc.state import Context, Ensemble, Training, Walkers, WaveFunction
@@ -40,7 +40,7 @@ def sample_gradient(ensemble: Ensemble, context: Context) -> tuple[Batch, Walker
         chain = own.chain(index, bands, context)
         if arrived:
             chain.equilibrate(share.group)
-        for _ in range(settings.optimization.moves):
+        for _ in range(settings.optimization.moves * decorrelating_moves(problem.system)):
             last_move = chain.point, chain.tune(share.group)
         ends = last_move if settings.optimization.acceptance_trick else None
         random = ranks.random(settings.seed, 0, 0, place_in_turn)
