@@ -29,7 +29,7 @@ def optimised(atoms: Atoms, **options: object) -> Engine:
 def force_on_oxygen() -> Iterator[str]:
     """Its squared error x the seconds of a measurement, after equally many steps."""
     water, squares = molecule("H2O"), [[], []]
-    options = {"optimization_steps": 100, "samples": 8192}
+    options = {"optimization_steps": 100, "samples": 32_768}
     engines = [optimised(water, pseudopotentials=name, **options) for name in ("none", "ccecp")]
 
     def measure(index: int) -> None:

@@ -2,10 +2,13 @@
 
 Coefficients are fitted by least squares on the even walkers and applied to the odd ones, and the
 other way round. They are then independent of the terms that they multiply, and add no bias.
+
+The atoms of one element share their coefficients, so few samples fix them. In a small system a
+joint fit then takes what is left of each force component, with the terms of all atoms and axes.
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +20,7 @@ from qmcmd.parallel.ranks import Ranks
 
 CAUTION = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
 RIDGE = 1e-6  # relative; just above the rounding of the float32 terms
+MOST_JOINT_TERMS = 600  # whose products cost a tenth of a sample
 
 
 class Group(NamedTuple):
@@ -84,17 +88,30 @@ class Regression:
         return _applied(self._kind, self._previewed[1], controls)
 
     def _solved(self, ranks: Ranks) -> list[np.ndarray]:
-        folds = (ranks.sum(sums)[::-1] for sums in self._sums or ())
-        return [np.stack([_fit(fold, self._targets) for fold in both]) for both in folds]
+        sums, groups = [ranks.sum(each)[::-1] for each in self._sums or ()], _groups(*self._kind)
+        fitted = [
+            np.stack([_fit(fold, self._targets) for fold in both]) for both in sums[: len(groups)]
+        ]
+        return fitted + [
+            np.stack([_fit_rest(groups, [each[k] for each in fitted], both[k]) for k in (0, 1)])
+            for both in sums[len(groups) :]
+        ]
 
 
 @where_the_data_is(static=1)
 def _products(kind: Kind, controls: Controls, targets: np.ndarray) -> list[np.ndarray]:
     """Of each group's terms, targets and ones, summed over the even and over the odd walkers."""
-    products, xp = [], namespace(targets)
-    for group in _groups(*kind):
-        values = xp.moveaxis(targets @ group.projection.T, 0, -1)
-        table = xp.dstack([group.terms(controls), values, xp.ones(values.shape[:2])])
+    xp, (walkers, components, _) = namespace(targets), controls.forces.shape
+    parts: list[tuple[Any, Any]] = [
+        (group.terms(controls), xp.moveaxis(targets @ group.projection.T, 0, -1))
+        for group in _groups(*kind)
+    ]
+    if controls.forces[0].size <= MOST_JOINT_TERMS:
+        forces = targets[..., :components].swapaxes(0, 1)
+        parts.append((controls.forces.reshape(walkers, 1, -1), forces.reshape(walkers, 1, -1)))
+    products = []
+    for terms, values in parts:
+        table = xp.dstack([terms, values, xp.ones(values.shape[:2])])
         folds = [table[fold::2].reshape(-1, table.shape[-1]) for fold in (0, 1)]
         products.append(xp.stack([rows.T @ rows for rows in folds]))
     return products
@@ -102,12 +119,31 @@ def _products(kind: Kind, controls: Controls, targets: np.ndarray) -> list[np.nd
 
 @where_the_data_is(static=1)
 def _applied(kind: Kind, coefficients: list[np.ndarray], controls: Controls) -> np.ndarray:
-    total, xp = np.zeros(()), namespace(controls)
-    for group, fitted in zip(_groups(*kind), coefficients, strict=True):
-        terms = group.terms(controls)
-        values = terms @ fitted[np.arange(len(terms)) % 2]
-        total = total + xp.moveaxis(values, -1, 0) @ group.embedding
+    xp, groups, (walkers, components, _) = (
+        namespace(controls),
+        _groups(*kind),
+        controls.forces.shape,
+    )
+    total, folds = np.zeros(()), np.arange(walkers) % 2
+    for group, fitted in zip(groups, coefficients, strict=False):
+        total = total + xp.moveaxis(group.terms(controls) @ fitted[folds], -1, 0) @ group.embedding
+    for fitted in coefficients[len(groups) :]:
+        even, odd = controls.forces.reshape(walkers, -1) @ fitted
+        values = xp.where(folds[:, None], odd, even).reshape(walkers, -1, components)
+        total = total + values.swapaxes(0, 1) @ np.eye(components, groups[0].embedding.shape[1])
     return total
+
+
+def _fit_rest(groups: list[Group], shared: list[np.ndarray], sums: np.ndarray) -> np.ndarray:
+    """The joint coefficients (3 M x features, targets x 3 M) of what the `shared` ones leave."""
+    pairs = [(g, each) for g, each in zip(groups, shared, strict=True) if g.field == "forces"]
+    components, (features, _) = sum(len(g.embedding) for g, _ in pairs), pairs[0][1].shape
+    size = components * features
+    units = Controls(np.eye(size).reshape(size, components, features), None, None)
+    taken = np.sum([(g.terms(units) @ each).swapaxes(1, 2) @ g.embedding for g, each in pairs], 0)
+    to_rest = np.eye(len(sums))
+    to_rest[:size, size:-1] = -taken[..., :components].reshape(size, -1)
+    return _fit(to_rest.T @ sums @ to_rest, len(sums) - size - 1)
 
 
 def _fit(sums: np.ndarray, targets: int) -> np.ndarray:

@@ -27,7 +27,8 @@ from qmcmd.kernels.types import Array, Geometry
 Ratio = Callable[[Array], Array]  # Psi at other electrons (N, 3), over Psi at the walker's
 DRAWN_SHARE = 0.18  # of the valence electrons; about so many lie in the cores at a time
 GOLDEN = (1 + 5**0.5) / 2
-OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])  # exact to degree 3
+TETRAHEDRON = np.vstack([np.ones(3), 2 * np.eye(3) - 1]) / 3**0.5  # exact to degree 2
+OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])  # to degree 3
 ICOSAHEDRON = np.array(  # to degree 5
     [np.roll([0, a, b * GOLDEN], turn) for a in (1, -1) for b in (1, -1) for turn in range(3)]
 ) / math.hypot(1, GOLDEN)
@@ -56,7 +57,7 @@ class Semilocal:
 
     @property
     def directions(self) -> np.ndarray:
-        return OCTAHEDRON if self.orders <= 2 else ICOSAHEDRON
+        return {1: TETRAHEDRON, 2: OCTAHEDRON}.get(self.orders, ICOSAHEDRON)
 
     @property
     def draws(self) -> int:

@@ -27,3 +27,15 @@ def test_cross_fitting_lowers_the_variance_and_keeps_the_mean():
 
 def test_too_few_samples_turn_them_off():
     assert not corrected(np.random.default_rng(0), 16)[1].any()
+
+
+def test_a_small_system_uses_the_terms_of_other_atoms_and_axes():
+    """No shared coefficient explains the second part. What is left is noise of variance 0.01."""
+    random, ions = np.random.default_rng(0), (Ion(1, 1, 1), Ion(2, 2, 2), Ion(1, 1, 1))
+    terms = random.standard_normal((8000, 9, 2))
+    noise = 0.1 * random.standard_normal((2, 8000, 9))
+    targets = np.stack([3 * terms[..., 0], -terms[..., 0]]) + np.roll(terms[..., 1], 4, 1) + noise
+    regression, controls = Regression(ions, periodic=False), Controls(terms, None, None)
+    regression.add(controls, targets)
+    left = targets - regression.correction(controls, Ranks())
+    np.testing.assert_allclose(left.var(1), 0.01, rtol=0.1)
