@@ -63,7 +63,7 @@ def log_sum_derivatives(
 def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Factor:
     """Walkers cross the nodes of a term `in_sum`, where its 1 / distance^2 parts must cancel.
 
-    Single precision would leave spikes there, which give warped forces an infinite variance.
+    Single precision would leave spikes there, which give the forces an infinite variance.
     """
     y = positions.value.T
     metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
@@ -75,7 +75,6 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
     slopes, bends = jax.vmap(along)(jnp.eye(3, dtype=y.dtype), own_metric)
     functions = jnp.concatenate([block.basis(y)[None], bends.sum(0)[None], slopes])
     orbitals = expand(functions, block.coefficients)
-    narrow = positions
     if in_sum:
         orbitals, *parts = with_precision((orbitals, *vars(positions).values()), "float64")
         positions = Differentiated(*parts)
@@ -95,7 +94,8 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
         lowest = filled(orbitals, None)
         diagonal = jnp.sum(lowest[2:] * invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
         of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, diagonal)
-    field_slopes = _field_slopes(block, narrow, *with_precision((inverse, mixed), y.dtype.name))
+    parts = with_precision((inverse, mixed), positions.value.dtype.name)
+    field_slopes = _field_slopes(block, positions, *parts)
     return _Factor(Differentiated(log, gradient, laplacian), sign, of_lowest, field, field_slopes)
 
 

@@ -40,3 +40,20 @@ def test_the_kinetic_energy_has_no_spike_in_its_slope_at_the_node_of_one_determi
     places = np.random.default_rng(0).random((50, 3, 2), "float32") + np.float32([0, 2])
     places[:, 0, 1] = places[:, 0, 0] + 1e-5
     assert np.abs(jax.jit(jax.vmap(jax.grad(curvature)))(places)).max() < 1e-3
+
+
+def test_the_field_has_no_spike_where_one_determinant_rounds_to_zero():
+    """Psi = x + (1 + y) / 2, so the field's slope is -A A, also on the plane x = 0."""
+    coefficients = np.float32([[0, 0.7, 0, 0], [1, 0, 1, 0]])[..., None]
+    block = Block(slice(1), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)
+    identity = np.eye(3, dtype="float32")[:, None]
+
+    def field(where):
+        positions = Differentiated(where, identity, 0 * where)
+        return log_sum_derivatives([block], np.float32([1 / 0.7, 0.5]), positions).field
+
+    places = np.random.default_rng(0).random((50, 3, 1), "float32")
+    places[:, 0] = np.geomspace(1e-12, 1e-5, 50)[:, None] * (np.arange(50) > 10)[:, None]
+    values, slopes = jax.jit(jax.vmap(field))(places)
+    # A zero pivot is set to eight roundings, so one rounding is an eighth there.
+    np.testing.assert_allclose(slopes, -values[..., None] * values[..., None, :], atol=1 / 8)
