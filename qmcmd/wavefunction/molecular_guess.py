@@ -10,10 +10,10 @@ from qmcmd.errors import InputError
 from qmcmd.hamiltonian.ions import Ions
 from qmcmd.hamiltonian.pseudopotentials import radial
 from qmcmd.kernels.types import Array, PyTree
+from qmcmd.wavefunction import lifted_pairs
 from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
 from qmcmd.wavefunction.pseudo_atom import RADII, pseudo_atom
 
-PAIR_COUPLING = 0.1  # Ha; a typical exchange integral, which sets the excitations' first weights
 MOST_COEFFICIENTS = 2000  # determinants are dropped to stay below it, down to one
 DIRECTIONS, SOLID_ANGLES = lebedev_rule(13)
 SHELL_RADII = np.geomspace(2e-3, 25, 48)
@@ -60,7 +60,7 @@ def _nonlocal(values: np.ndarray, ions: Ions) -> np.ndarray:
 
 
 def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Their levels, their coefficients as columns, and their transition dipoles squared."""
+    """Their levels, their coefficients as columns, and the dipoles (3, L, L) between them."""
     ions, electrons = orbitals.ions, sum(orbitals.spins)
     elements, charges, slopes = np.array([ion[:3] for ion in ions], float).T
     points, weights = _quadrature(nuclei)
@@ -86,33 +86,25 @@ def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.nd
     energies, states = np.linalg.eigh(orthonormal.T @ hamiltonian @ orthonormal)
     states = orthonormal @ states
     dipoles = states.T @ (values.T * (weights * points.T)[:, None]) @ values @ states
-    return energies, states * np.sqrt(norms[-1] / len(nuclei)), np.sum(dipoles**2, axis=0)
-
-
-def _strongest_pairs(energies: np.ndarray, couplings: np.ndarray, filled: int) -> list[list[int]]:
-    """Fillings that lift one pair, by the square of its transition dipole over its gap.
-
-    The top level need not lead. In N2 it is a lone pair, and the pi bonds need the determinants.
-    """
-    gaps = energies[filled:] - energies[:filled, None] + PAIR_COUPLING
-    order = np.argsort(-couplings[:filled, filled:] / gaps, axis=None, kind="stable")
-    lifts = zip(*np.unravel_index(order, gaps.shape), strict=True)
-    return [[filled + to if i == start else i for i in range(filled)] for start, to in lifts]
+    return energies, states * np.sqrt(norms[-1] / len(nuclei)), dipoles
 
 
 def initial_parameters(
     orbitals: MolecularOrbitals, nuclei: np.ndarray, determinants: int
 ) -> PyTree:
     """The lowest filling, and determinants that lift an electron of each spin to an empty level."""
-    energies, states, couplings = _eigenstates(orbitals, nuclei)
+    energies, states, dipoles = _eigenstates(orbitals, nuclei)
     filled = max(orbitals.spins)
     if filled > len(energies):
         raise InputError(
             f"{filled} electrons of one spin do not fit this molecule's {len(energies)} orbitals. "
             "Check the charge and the spin."
         )
+    determinants = min(determinants, len(energies) - filled + 1)
+    if orbitals.ions[0].potential and orbitals.spins == (filled, filled):
+        return lifted_pairs.initial_parameters(energies, states, dipoles, filled, determinants - 1)
     affordable = MOST_COEFFICIENTS // (orbitals.size * sum(orbitals.spins))
-    determinants = max(1, min(determinants, affordable, len(energies) - filled + 1))
+    determinants = max(1, min(determinants, affordable))
     if sum(orbitals.spins) == 1:
         determinants = 1
 
@@ -123,11 +115,8 @@ def initial_parameters(
         [level for count in orbitals.spins for level in occupied(count, lift)]
         for lift in range(determinants)
     ]
-    if orbitals.ions[0].potential and orbitals.spins == (filled, filled):
-        pairs = _strongest_pairs(energies, couplings, filled)[: determinants - 1]
-        columns[1:] = [2 * levels for levels in pairs]
     gaps = np.array([energies[levels].sum() - energies[columns[0]].sum() for levels in columns]) / 2
-    weights = -PAIR_COUPLING / (gaps + np.hypot(gaps, PAIR_COUPLING))
+    weights = lifted_pairs.first_weights(gaps)
     weights[2:] *= 0.3
     return {
         "coefficients": np.stack([states[:, levels] for levels in columns]),

@@ -86,9 +86,8 @@ class MolecularOrbitals:
         """
         coefficients, factors = new["coefficients"].copy(), np.ones(len(new["coefficients"]))
         for columns in slice(self.spins[0]), slice(self.spins[0], None):
-            now, before = coefficients[..., columns], old["coefficients"][..., columns]
-            mixing = np.linalg.solve(_root_of_overlaps(now), _root_of_overlaps(before))
-            coefficients[..., columns] = now @ mixing
+            mixing = restoring(coefficients[..., columns], old["coefficients"][..., columns])
+            coefficients[..., columns] = coefficients[..., columns] @ mixing
             factors *= np.linalg.det(mixing)
         weights = new["weights"] * factors[0] / factors[1:]
         return new | {"coefficients": coefficients, "weights": weights}
@@ -97,6 +96,11 @@ class MolecularOrbitals:
         return None
 
 
+def restoring(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The mix (..., n, n) that gives the columns `now` the overlaps of those `before`."""
+    return np.linalg.solve(_root_of_overlaps(now), _root_of_overlaps(before))
+
+
 def _root_of_overlaps(columns: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(columns.swapaxes(1, 2) @ columns)
-    return vectors * np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(columns.swapaxes(-1, -2) @ columns)
+    return vectors * np.sqrt(values)[..., None, :] @ vectors.swapaxes(-1, -2)

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.hamiltonian.ions import Ion, Ions, species
-from qmcmd.kernels.types import Array
-from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals
+from qmcmd.kernels.types import Array, Geometry, PyTree
+from qmcmd.wavefunction import lifted_pairs
+from qmcmd.wavefunction.determinants import Block
+from qmcmd.wavefunction.molecular_orbitals import MolecularOrbitals, restoring
 from qmcmd.wavefunction.pseudo_atom import RADII, VOLUMES, gaussians, occupations, pseudo_atom
 
 # For each l: the walls c r^2 / size^4, and the Gaussians' exponents times size^2.
@@ -66,6 +68,20 @@ class ValenceOrbitals(MolecularOrbitals):
                 radial = primitives @ weights.astype(dtype)
                 columns += [(radial * y[..., None]).reshape(len(positions), -1) for y in angular]
         return jnp.hstack(columns)
+
+    def blocks(
+        self, parameters: PyTree, bands: PyTree, geometry: Geometry, reach: Array | None
+    ) -> tuple[list[Block], Array]:
+        if "filled" in parameters:
+            columns, weights = lifted_pairs.determinants(parameters)
+            both = jnp.tile(columns, 2)
+            parameters = {"coefficients": both, "weights": weights[1:], "log_scales": None}
+        return super().blocks(parameters, bands, geometry, reach)
+
+    def regauged(self, new: PyTree, old: PyTree) -> PyTree:
+        if "filled" in new:
+            return lifted_pairs.mixed(new, restoring(new["filled"], old["filled"]))
+        return super().regauged(new, old)
 
 
 def molecular_orbitals(ions: Ions, spins: tuple[int, int]) -> MolecularOrbitals:

@@ -145,12 +145,20 @@ def test_pseudopotentials_do_not_widen_single_precision():
     assert log.dtype in (np.float32, np.complex64)
 
 
-@pytest.mark.parametrize("name", ["molecule", "one spin"])
-def test_a_step_changes_psi_and_keeps_the_orbitals_apart(name):
-    model, parameters, geometry, bands = perturbed_model(SYSTEMS[name])
+@pytest.mark.parametrize(
+    ("system", "columns"),
+    [
+        (SYSTEMS["molecule"], "coefficients"),
+        (SYSTEMS["one spin"], "coefficients"),
+        (System([5, 1], FOUR_SITES[::2], pseudopotentials="ccecp"), "filled"),
+    ],
+    ids=["molecule", "one spin", "lifted pairs"],
+)
+def test_a_step_changes_psi_and_keeps_the_orbitals_apart(system, columns):
+    model, parameters, geometry, bands = perturbed_model(system)
     random = np.random.default_rng(0)
     step = 0.05 * random.standard_normal(parameters.shape)
-    walkers = random.standard_normal((5, SYSTEMS[name].electrons, 3))
+    walkers = random.standard_normal((5, system.electrons, 3))
     logs = quickly(jax.vmap(model.log_amplitude, (None, 0, None)))
     stepped = model.after_step(parameters, step)
     plain, kept = (
@@ -158,7 +166,5 @@ def test_a_step_changes_psi_and_keeps_the_orbitals_apart(name):
         for each in (parameters + step, stepped)
     )
     assert np.ptp(plain - kept) < 1e-9
-    before, after = (
-        model.layout.unpack(p)["orbitals"]["coefficients"] for p in (parameters, stepped)
-    )
+    before, after = (model.layout.unpack(p)["orbitals"][columns] for p in (parameters, stepped))
     np.testing.assert_allclose(*(np.linalg.svdvals(c[..., :2]) for c in (before, after)))
