@@ -11,9 +11,9 @@ atoms.calc = QMCCalculator(pseudopotentials="ccecp", optimization_steps=250, dir
 relaxation = NoisyRelaxation(atoms, force_error=0.1)
 relaxation.run()
 
-# The errors of the positions, taken as independent, carry over to bonds and angle.
-noise = relaxation.position_errors * np.random.default_rng(0).standard_normal((1000, 3, 3))
-others = [Atoms("OH2", atoms.positions + each) for each in noise]
+# The covariance of the positions carries over to bonds and angle.
+noise = np.random.default_rng(0).multivariate_normal([0] * 9, relaxation.position_covariance, 1000)
+others = [Atoms("OH2", atoms.positions + each.reshape(3, 3)) for each in noise]
 for name, of in {
     "first bond (Å)": lambda water: water.get_distance(0, 1),
     "second bond (Å)": lambda water: water.get_distance(0, 2),

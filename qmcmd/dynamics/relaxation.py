@@ -50,6 +50,7 @@ class NoisyRelaxation(Dynamics):
 
     Attributes:
         position_errors: (M, 3) in Å, the uncertainty of the current geometry as a minimum.
+        position_covariance: (3 M, 3 M) in Å². Bonds and angles need it: atoms err together.
         cell_errors: (3, 3) in Å, or None at a fixed cell.
     """
 
@@ -86,6 +87,7 @@ class NoisyRelaxation(Dynamics):
         self.converged = False
         self.advice: str | None = None  # why the errors may be too small
         self.position_errors = np.full((len(atoms), 3), np.inf)
+        self.position_covariance = np.diag(self.position_errors.ravel())
         self.cell_errors: np.ndarray | None = None
 
     def run(self, steps: int = 100) -> bool:
@@ -137,9 +139,10 @@ class NoisyRelaxation(Dynamics):
         is_final = self.wanted_error <= self.force_error and not self._probe.any()
         self._settled = self._settled + 1 if is_final else 0
         self.converged = not free.size
-        squares = self._plan(free, noise / variance) if free.size else np.zeros_like(forces)
-        uncertainty = np.sqrt(squares).reshape(-1, 3)
-        self.position_errors = uncertainty[: len(self.atoms)]
+        squares = self._plan(free, noise / variance) if free.size else np.diag(0 * forces)
+        uncertainty, count = np.sqrt(np.diag(squares)).reshape(-1, 3), len(self.atoms)
+        self.position_errors = uncertainty[:count]
+        self.position_covariance = squares[: 3 * count, : 3 * count]
         if self.pressure is not None:
             strains = uncertainty[-3:] / self._cell_length
             self.cell_errors = np.sqrt(self.atoms.cell.array**2 @ strains**2)
@@ -157,7 +160,7 @@ class NoisyRelaxation(Dynamics):
         return {"type": "optimization", "optimizer": type(self).__name__}
 
     def _plan(self, free: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-        """Returns each coordinate's mean square distance from the minimum."""
+        """Returns the second moments of the coordinates' distances from the minimum."""
         positions, forces, _, variances = map(np.array, zip(*self._history, strict=True))
         back = -self._probe
         offsets = positions - (positions[-1] + back)
@@ -179,8 +182,8 @@ class NoisyRelaxation(Dynamics):
         self._move, self.advice = back + step + self._probe, _advice(model)
         is_done = self._settled >= FINAL_POINTS and not self._probe.any()
         self.converged = is_done and self._forces_vanish(free)
-        spread = np.sum(free @ model.minimum_covariance() * free, axis=1)
-        return spread + (back + free @ model.step()) ** 2
+        left = back + free @ model.step()
+        return free @ model.minimum_covariance() @ free.T + np.outer(left, left)
 
     def _may_probe(self, modes: int) -> bool:
         """Not if most modes would stay unexplored, and not for ever along one that is flat."""

@@ -48,19 +48,27 @@ class Springs(Calculator):
 
 @pytest.mark.parametrize("count", [2, 4, 8])
 def test_the_errors_of_the_positions_hold_for_soft_and_stiff_springs(count):
-    misses, stated = [], []
+    misses, stated, by_mode = [], [], []
     for seed in range(40):
         random = np.random.default_rng(seed)
         minimum = random.uniform(0, 4, (count, 3))
         atoms = Atoms(f"H{count}", minimum + 0.1 * random.standard_normal((count, 3)))
-        atoms.calc = Noisy(Springs(minimum, random), 0.02, seed)
+        springs = Springs(minimum, random)
+        atoms.calc = Noisy(springs, 0.02, seed)
         relaxation = NoisyRelaxation(atoms, force_error=0.02)
         assert relaxation.run()
         misses.append(atoms.positions - minimum)
         stated.append(relaxation.position_errors)
+        ends = np.linalg.eigh(springs.hessian)[1][:, [0, -1]]
+        variances = np.diag(ends.T @ relaxation.position_covariance @ ends)
+        by_mode.append([(misses[-1].ravel() @ ends) ** 2, variances])
     ratio = np.sqrt(np.mean(np.square(misses)) / np.mean(np.square(stated)))
     print(f"true over stated error: {ratio:.2f}")
     assert 0.7 < ratio < 1.4
+    softest, stiffest = np.sqrt(np.divide(*np.mean(by_mode, 0)))
+    print(f"along the softest and the stiffest mode: {softest:.2f} and {stiffest:.2f}")
+    assert 0.7 < softest < 1.4
+    assert 0.7 < stiffest < 1.4
 
 
 def test_relaxation_finds_a_noisy_minimum_and_knows_how_well():
