@@ -16,10 +16,12 @@ DEPLOY_TESTS := tests
 install: $(READY)
 
 # uv is many times faster, but only pip knows a mirror from pip's settings.
+# Without bytecode, each process compiles its imports anew where Python may not write any.
 $(READY): requirements.txt requirements-dev.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet uv
-	$(UV) pip install --python .venv $(PINNED) || $(BIN)/pip install --quiet $(PINNED)
+	$(UV) pip install --compile-bytecode --python .venv $(PINNED) || $(BIN)/pip install --quiet $(PINNED)
+	$(BIN)/python -m compileall -q qmcmd
 	touch $@
 
 demo: $(READY)
