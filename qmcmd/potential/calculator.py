@@ -1,7 +1,8 @@
 """The ASE calculator of a learned potential."""
 
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,12 @@ class LearnedCalculator(Calculator):
 
     def assessment(self) -> Assessment:
         if self._assessment is None:
-            self._assessment = self.potential.assess(self.atoms, self._around, self.results)
+            self._assessment = self.assessor()()
         return self._assessment
+
+    def assessor(self) -> Callable[[], Assessment]:
+        """Assesses the present geometry, also once the atoms have moved on."""
+        return functools.partial(self.potential.assess, self.atoms, self._around, self.results)
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """ASE's comparison, to a tolerance, takes a tenth as long as the potential does."""

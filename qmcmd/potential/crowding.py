@@ -11,6 +11,7 @@ express poorly. That tells a molecule from two atoms that pass each other.
 """
 
 import numpy as np
+from scipy import sparse
 
 from qmcmd.core.lattice import UNIT_STRAINS
 from qmcmd.inputs.atoms import bond_radii
@@ -25,35 +26,44 @@ class Crowding:
     """Of one geometry, whose `groups` of neighbours it holds."""
 
     def __init__(self, basis: Basis, groups: list[Group]) -> None:
-        self.groups, self._gradients = groups, []
-        self._sums = np.empty(sum(len(group.centres) for group in groups))
+        self.groups = groups
+        self._places = np.argsort(np.concatenate([group.centres for group in groups]))
+        self._others = self.by_atom([group.others for group in groups])
+        self._vectors = self.by_atom([group.vectors.swapaxes(0, 1) for group in groups])
         radii = bond_radii(np.array(basis.elements))
-        for group in groups:
-            size = len(group.centres)
-            vectors, bonds = group.vectors[:, :size], radii[group.kind] + radii[group.kinds[:size]]
-            squares = np.einsum("amk,amk->mk", vectors, vectors)
-            inside = np.maximum(1 - squares / basis.cutoff**2, 0)
-            part = np.exp(1 - squares / bonds**2) * inside
-            self._sums[group.centres] = EMPTY + np.sum(part * inside, 1)
-            self._gradients.append(-2 * part * (inside / bonds**2 + 2 / basis.cutoff**2))
+        bonds = self.by_atom([radii[group.kind] + radii[group.kinds] for group in groups])
+        squares = np.einsum("mak,mak->mk", self._vectors, self._vectors)
+        inside = np.maximum(1 - squares / basis.cutoff**2, 0)
+        part = np.exp(1 - squares / bonds**2) * inside
+        self._sums = EMPTY + np.sum(part * inside, 1)
+        gradient = -2 * part * (inside / bonds**2 + 2 / basis.cutoff**2)
+        self._pulls = gradient[:, None] * self._vectors  # dz_i / d vector, (M, 3, K)
         own, other = ((self._sums / USUAL) ** -power for power in (OWN_POWER, OTHER_POWER))
         # (GROUP, K) for each group
         self.weights = [np.resize(own[g.centres], GROUP)[:, None] * other[g.others] for g in groups]
+        slots = np.arange(groups[0].others.size + 1)
+        ones, shape = np.ones(slots[-1], np.float32), (len(own), slots[-1])
+        self._onto_others = [
+            sparse.csc_array((ones, g.others.ravel(), slots), shape) for g in groups
+        ]
 
-    def rows(self, by_log_weight: list[np.ndarray]) -> np.ndarray:
-        """Forces and dE / d strain (S, 3 M + 6), from each group's dE / d log w (S, GROUP, K)."""
-        sets, count = len(by_log_weight[0]), len(self._sums)
-        by_sum = np.zeros((sets, count))
-        for group, slopes in zip(self.groups, by_log_weight, strict=True):
-            by_sum[:, group.centres] -= OWN_POWER * slopes.sum(-1)[:, : len(group.centres)]
-            for row, each in zip(by_sum, slopes, strict=True):
-                row -= OTHER_POWER * np.bincount(group.others.ravel(), each.ravel(), count)
-        by_sum /= self._sums
-        forces, virial = np.empty((sets, count, 3)), np.zeros((sets, 9))
-        for group, gradient in zip(self.groups, self._gradients, strict=True):
-            vectors = group.vectors[:, : len(gradient)].transpose(1, 2, 0)
-            pulls, own = gradient[..., None] * vectors, by_sum[:, group.centres]
-            both = own[..., None] + by_sum[:, group.others[: len(gradient)]]
-            forces[:, group.centres] = (both.swapaxes(0, 1) @ pulls).swapaxes(0, 1)
-            virial += own @ (pulls.swapaxes(1, 2) @ vectors).reshape(-1, 9)
-        return np.hstack([forces.reshape(sets, -1), virial @ UNIT_STRAINS.reshape(6, 9).T])
+    def by_atom(self, by_group: list[np.ndarray]) -> np.ndarray:
+        """Each group's (GROUP, ...) as one array (M, ...), in the order of the atoms."""
+        filled = [each[: len(g.centres)] for g, each in zip(self.groups, by_group, strict=True)]
+        return np.concatenate(filled)[self._places]
+
+    def on_others(self, by_pair: list[np.ndarray]) -> np.ndarray:
+        """Each group's (GROUP, K, ...), summed on the neighbours: (M, ...)."""
+        summed = np.zeros((len(self._sums), *by_pair[0].shape[2:]))
+        for matrix, values in zip(self._onto_others, by_pair, strict=True):
+            summed += (matrix @ values.reshape(matrix.shape[1], -1)).reshape(summed.shape)
+        return summed
+
+    def rows(self, on_centres: np.ndarray, on_others: np.ndarray) -> np.ndarray:
+        """Forces and dE / d strain (3 M + 6, S), from dE / d log w summed on either end (M, S)."""
+        by_sum = -(OWN_POWER * on_centres + OTHER_POWER * on_others) / self._sums[:, None]
+        forces = self._pulls @ by_sum.take(self._others, 0)
+        forces += self._pulls.sum(-1)[..., None] * by_sum[:, None]
+        virials = (self._pulls @ self._vectors.swapaxes(1, 2)).reshape(-1, 9)
+        by_strain = UNIT_STRAINS.reshape(6, 9) @ virials.T @ by_sum
+        return np.vstack([forces.reshape(-1, by_sum.shape[1]), by_strain])

@@ -68,17 +68,12 @@ def predicted(basis: Basis, crowding: Crowding, tables: list[Tables], core: floa
         _evaluate(basis, tables[g.kind], core, *g[:3], weights)
         for g, weights in zip(found, crowding.weights, strict=True)
     ]
-    count = sum(len(group.centres) for group in found)
-    energy, forces, virial = 0.0, np.zeros((len(tables[0][0]), 3, count)), 0.0
-    for group, result in zip(found, results, strict=True):
-        energies, slopes, on_centres, of_strain = map(np.asarray, result[:-1])
-        size, others = len(group.centres), group.others.ravel()
-        energy, virial = energy + energies[:, :size].sum(1), virial + of_strain
-        forces[..., group.centres] += on_centres[..., :size]
-        for index in np.ndindex(forces.shape[:2]):
-            forces[index] -= np.bincount(others, slopes[index].ravel(), count)
-    slopes = np.hstack([forces.swapaxes(1, 2).reshape(len(forces), -1), virial])
-    return np.column_stack([energy, slopes + crowding.rows([np.asarray(r[-1]) for r in results])])
+    energies, slopes, sums, of_strain = ([*map(np.asarray, p)] for p in zip(*results, strict=True))
+    on_centres, on_others = crowding.by_atom(sums), crowding.on_others(slopes)
+    forces = (on_centres - on_others)[:, :3].reshape(-1, on_others.shape[-1])
+    rows = np.vstack([forces, np.sum(of_strain, 0, float)])
+    rows += crowding.rows(on_centres[:, 3], on_others[:, 3])
+    return np.vstack([crowding.by_atom(energies).sum(0, float), rows]).T
 
 
 def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
@@ -98,10 +93,11 @@ def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
         matrix[0, group.kind] += np.r_[size, values]
         slopes = by_vector.swapaxes(-1, -2) @ np.ascontiguousarray(by_moment.T)
         matrix[1:, group.kind, 1:] += _chain(group, count) @ slopes[:3].reshape(-1, terms)
-        by_log_weight.append(slopes[3].transpose(2, 0, 1))
+        by_log_weight.append(slopes[3])
     for kind in range(len(basis.elements)):
         own = [each * (g.kind == kind) for g, each in zip(found, by_log_weight, strict=True)]
-        matrix[1:, kind, 1:] += crowding.rows(own).T
+        on_centres = crowding.by_atom([each.sum(1) for each in own])
+        matrix[1:, kind, 1:] += crowding.rows(on_centres, crowding.on_others(own))
     nothing = tables_of(basis, np.zeros((1, basis.size)))
     return matrix.reshape(len(matrix), -1), predicted(basis, crowding, nothing, 1.0)[0]
 
@@ -149,7 +145,7 @@ def _evaluate(
     vectors: Array,
     weights: Array,
 ) -> tuple[Array, ...]:
-    """For each set of weights: the atoms' energies, and dE by vector, centre, strain and log w."""
+    """Energies (M, S); dE by vector and log w (M, K, 4, S), and summed over K; dE / d strain."""
     constants, matrices = tables
     vectors, weights = vectors.astype(constants.dtype), weights.astype(constants.dtype)
     factors, (y, c) = _factors(basis, kind, kinds, vectors, weights), basis.moments
@@ -184,7 +180,8 @@ def _evaluate(
     virial = slopes.reshape(len(slopes), 3, -1) @ vectors.reshape(3, -1).T
     by_strain = jnp.sum(UNIT_STRAINS * virial[:, None], (2, 3))
     weighted = materialise(factors.channels * _is_weighted(basis))
-    return energies, slopes, slopes.sum(-1), by_strain, summed(weighted, factors.harmonics)
+    slopes = jnp.concatenate([slopes, summed(weighted, factors.harmonics)[:, None]], 1)
+    return energies.T, slopes.transpose(2, 3, 1, 0), slopes.sum(-1).T, by_strain.T
 
 
 @kernel()

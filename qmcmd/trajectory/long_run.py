@@ -1,7 +1,11 @@
 """Many time steps on a learned potential, watched and stored in blocks."""
 
+import contextlib
 import dataclasses
 import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,10 +15,12 @@ from qmcmd.errors import LostError
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned
 from qmcmd.potential.calculator import CHECK_EVERY, DynamicsCalculator
+from qmcmd.potential.model import Assessment
 from qmcmd.storage.frame import Frame
 from qmcmd.trajectory.stepper import Stepper
 
 SECONDS_PER_BLOCK = 3
+LEAD = 3  # steps that may be taken before a geometry's assessment is in
 LONGEST_MOVE = 0.8  # Å in one step
 REMEDY = "The frames up to there are stored. `qmcmd learn --potential` extends a potential."
 
@@ -25,34 +31,67 @@ def advance(run: Run, stepper: Stepper, last: int) -> None:
     assert isinstance(run.source, Learned)
     atoms, settings = stepper.atoms, stepper.settings
     calculator = atoms.calc = DynamicsCalculator(run.source.potential, quiet=True)
-    block: list[Frame] = []
-    unstored: tuple[str, ...] = ()  # a warning from between the stored frames
-    has_warned, written = any(frame.warnings for frame in run.frames), time.monotonic()
-    try:
-        while (step := stepper.step) <= last:
-            atoms.get_forces()
-            stepper.arrive()
-            if step % settings.every == 0 or step % CHECK_EVERY == 0:
-                assessment = calculator.assessment()
-                unstored = assessment.frame.warnings or unstored
-                if assessment.is_lost:
-                    raise LostError(f"Stopped at step {step}. {unstored[0]} {REMEDY}")
-                if unstored and not has_warned:
-                    run.say(f"Warning: step {step}. {unstored[0]}")
-                    has_warned = True
-            if step % settings.every == 0:
-                changes = {"momenta": atoms.get_momenta(), "warnings": unstored}
-                block.append(dataclasses.replace(assessment.frame, **changes))
-                unstored = ()
-            if block and time.monotonic() - written > SECONDS_PER_BLOCK:
-                finished, block, written = block, [], time.monotonic()
-                run.store_block(finished)
-                run.report(Event(str(finished[-1]), "dynamics", step, settings.steps or 0))
-            stepper.leave()
-            if not np.abs(atoms.get_velocities()).max() * stepper.dynamics.dt < LONGEST_MOVE:
-                raise LostError(
-                    f"Stopped at step {step}, before a blow-up: an atom moves over {LONGEST_MOVE} "
-                    f"Å in one step. Take a shorter --timestep. {REMEDY}"
-                )
-    finally:
-        run.store_block(block)
+    with contextlib.closing(Watch(run)) as watch:
+        try:
+            while (step := stepper.step) <= last:
+                atoms.get_forces()
+                stepper.arrive()
+                if step % settings.every == 0 or step % CHECK_EVERY == 0:
+                    watch.add(step, calculator.assessor(), atoms.get_momenta())
+                watch.catch_up(step - LEAD)
+                stepper.leave()
+                if not np.abs(atoms.get_velocities()).max() * stepper.dynamics.dt < LONGEST_MOVE:
+                    raise LostError(
+                        f"Stopped at step {step}, before a blow-up: an atom moves over "
+                        f"{LONGEST_MOVE} Å in one step. Take a shorter --timestep. {REMEDY}"
+                    )
+        finally:
+            watch.catch_up(last)
+
+
+class Watch:
+    """Assesses geometries and stores them. That costs as much as a step, so a second thread helps.
+
+    They are judged in their order, so nothing is stored past one that is lost.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._thread = run, ThreadPoolExecutor(1)
+        self._waiting: deque[tuple[int, Future[Assessment], np.ndarray]] = deque()
+        self._block: list[Frame] = []
+        self._unstored: tuple[str, ...] = ()  # a warning from between the stored frames
+        self._has_warned = any(frame.warnings for frame in run.frames)
+        self._written = time.monotonic()
+
+    def add(self, step: int, assess: Callable[[], Assessment], momenta: np.ndarray) -> None:
+        self._waiting.append((step, self._thread.submit(assess), momenta))
+
+    def catch_up(self, last: int) -> None:
+        try:
+            while self._waiting and self._waiting[0][0] <= last:
+                step, future, momenta = self._waiting.popleft()
+                self._judge(step, future.result(), momenta)
+        except BaseException:
+            self._waiting.clear()  # the stored frames must have no gap
+            raise
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        self._run.store_block(self._block)
+
+    def _judge(self, step: int, assessment: Assessment, momenta: np.ndarray) -> None:
+        run, settings = self._run, self._run.settings.md
+        self._unstored = warnings = assessment.frame.warnings or self._unstored
+        if assessment.is_lost:
+            raise LostError(f"Stopped at step {step}. {warnings[0]} {REMEDY}")
+        if warnings and not self._has_warned:
+            run.say(f"Warning: step {step}. {warnings[0]}")
+            self._has_warned = True
+        if step % settings.every == 0:
+            frame = dataclasses.replace(assessment.frame, momenta=momenta, warnings=warnings)
+            self._block.append(frame)
+            self._unstored = ()
+        if self._block and time.monotonic() - self._written > SECONDS_PER_BLOCK:
+            finished, self._block, self._written = self._block, [], time.monotonic()
+            run.store_block(finished)
+            run.report(Event(str(finished[-1]), "dynamics", step, settings.steps or 0))
