@@ -12,13 +12,15 @@ import dotenv
 from services import free_port, query, request, service, wait_for
 
 ROOT = Path(__file__).parents[2]
+# A requeued job waits for cred_expire. As on a real cluster, that is longer than KillWait, 30 s,
+# after which the node kills whatever has the old job's number.
 SLURM_CONF = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={port}
 SlurmUser=root
 FirstJobId={first_job}
-AuthInfo=socket={folder}/munge.socket,cred_expire=10
+AuthInfo=socket={folder}/munge.socket,cred_expire=40
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
