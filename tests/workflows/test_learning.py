@@ -96,14 +96,15 @@ def test_the_check_finds_the_true_correction(bench, monkeypatch):
     found = (record := bench.toy_json("check", "liquid", "--frames", 60))["correction"]
     frames = RunFolder(bench.folder / "liquid").frames()[100:]
     exact = [toy.exact(frame.to_atoms(), 1.03) for frame in frames]
-    for name, values in (
-        ("energy", [each["energy"] for each in exact]),
-        ("pressure", [-each["stress"][:3].mean() / units.GPa for each in exact]),
+    for name, values, noise in (
+        ("energy", [each["energy"] for each in exact], 0.1),
+        ("pressure", [-each["stress"][:3].mean() / units.GPa for each in exact], 3**0.5),
     ):
-        true = np.mean(values) - np.mean([frame.estimates[name].mean for frame in frames])
-        assert found[f"{name}_error"] < abs(true) / 6
-        assert found[name] == pytest.approx(true, abs=3 * found[f"{name}_error"])
-    assert found["pressure_error"] == pytest.approx(3 / (3 * 60) ** 0.5, rel=0.3)
+        misses = np.subtract(values, [frame.estimates[name].mean for frame in frames])
+        error = found[f"{name}_error"]
+        assert error < abs(misses.mean()) / 6
+        assert found[name] == pytest.approx(misses.mean(), abs=3 * error)
+        assert error == pytest.approx(np.hypot(noise, misses.std()) / 60**0.5, rel=0.3)
     assert (
         record["corrected"]["pressure"] == bench.liquid["averages"]["pressure"] + found["pressure"]
     )
