@@ -94,7 +94,9 @@ def main() -> None:
     os.environ.update(DEFAULTS | dict(os.environ) | own)
     bypass_proxy()
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A background job ignores SIGINT, and would pass that on to the worker, which stops by it.
+    for stop in signal.SIGINT, signal.SIGTERM:
+        signal.signal(stop, signal.default_int_handler)
 
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         server = None

@@ -94,7 +94,9 @@ def stack(folder, *options, env=None):
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5",
         "QMCMD_TEST": str(folder),
     }
-    command = [sys.executable, ROOT / "deploy" / "start.py", "--port", port, *options]
+    # With SIGINT ignored, as a script starts a job in the background.
+    shell = "sh", "-c", 'trap "" INT; exec "$@"', "sh"
+    command = [*shell, sys.executable, ROOT / "deploy" / "start.py", "--port", port, *options]
     with service(command, log, settings | (env or {}), cwd=folder) as process:
         wait_for(lambda: "Ready." in log.read_text() or process.poll() is not None, pause=0.5)
         assert process.poll() is None, log.read_text()

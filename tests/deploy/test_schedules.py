@@ -2,7 +2,7 @@ import ase.io
 import httpx
 import pytest
 from cluster import activate_schedule, deployment, output, stack
-from services import BIN, TINY, free_port, query, wait_for, write_inputs
+from services import BIN, TINY, free_port, processes_with, query, wait_for, write_inputs
 
 from qmcmd.launch.orchestrator import DEFAULTS
 from qmcmd.storage.folder import RunFolder
@@ -42,6 +42,7 @@ def test_schedules_fire(tmp_path):
             (run, *_) = wait_for(lambda name=name: completed(api, name), 400, pause=1)
             activate_schedule(api, name, None)
             assert run["auto_scheduled"]
+    wait_for(lambda: not processes_with(f"QMCMD_TEST={tmp_path}"), 60, pause=1)
     folder = tmp_path / "trajectory" / "run"
     assert len(ase.io.read(folder / "trajectory.extxyz", ":")) == 3
     assert RunFolder(folder).record()["starts"][0]["ranks"] == 2
