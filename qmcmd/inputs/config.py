@@ -84,7 +84,7 @@ class Settings(SettingsGroup):
     preset: Literal["quick", "standard", "accurate"] = "standard"
     """Sets the numbers of walkers, samples and optimisation steps."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """With the same settings and ranks, the same seed gives the same numbers on a CPU."""
+    """With the same settings and ranks, the same seed gives the same numbers on one kind of CPU."""
     ranks: int = Field(default=1, ge=1, le=4096)
     """MPI ranks."""
     charge: int | None = None

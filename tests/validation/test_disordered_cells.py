@@ -40,6 +40,18 @@ def test_the_bias_of_the_shrunk_forces(monkeypatch):
     assert variance.mean < 0.007
 
 
+def test_short_runs_miss_the_exact_slope_by_their_stated_error():
+    twist, exact_slope = (0.25, 0.25, 0.25), {"softest_gap": 0}
+    exact = started(16, twist=twist, estimators=exact_slope).measure().forces
+    runs = [started(16, twist=twist, samples=1536, seed=seed).measure() for seed in range(1, 13)]
+    means, errors = np.swapaxes([run.forces for run in runs], 0, 1)
+    squares = ((means - exact.mean) ** 2 - exact.error**2) / np.mean(errors**2)
+    square = Estimate.of(squares.mean((1, 2)))
+    ratio = Estimate(square.mean**0.5, square.error / (2 * square.mean**0.5))
+    print(f"miss over stated error: {ratio}")
+    assert 0.8 < ratio.mean < 1.25
+
+
 @pytest.mark.parametrize(("count", "samples"), [(16, 16_384), (54, 4096), (128, 1024)])
 def test_the_variance_against_the_papers_best_estimator(count, samples):
     engine = started(count, twist=(0.25, 0.25, 0.25), sampling={"walkers": samples // 32})
