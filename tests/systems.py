@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd import System
+from qmcmd.core.estimate import Estimate
 from qmcmd.kernels.compiler import known_options
 from qmcmd.kernels.types import Geometry
 from qmcmd.wavefunction.bands import Bands
@@ -77,6 +78,11 @@ def perturbed_model(system, precision="float64", noise=0.05):
     parameters += noise * np.random.default_rng(1).standard_normal(parameters.shape)
     geometry = Geometry(system.positions, system.cell, twists[0])
     return model, parameters, geometry, Bands(model, parameters, geometry)
+
+
+def root_of_mean(squares):
+    mean, error = Estimate.of(squares)
+    return Estimate(mean**0.5, error / (2 * mean**0.5))
 
 
 def assert_within(estimate, exact, bars=4, largest_error=np.inf):

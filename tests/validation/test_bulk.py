@@ -11,7 +11,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr, GPa, Hartree
-from systems import assert_within
+from systems import assert_within, root_of_mean
 
 from qmcmd import QMCCalculator
 from qmcmd.core.estimate import Estimate
@@ -59,8 +59,7 @@ def force_differences(small, repeat):
 
 
 def rms_beyond_noise(differences):
-    square = Estimate.of(np.ravel(differences.mean**2 - differences.error**2))
-    rms = Estimate(square.mean**0.5, square.error / (2 * square.mean**0.5))
+    rms = root_of_mean(np.ravel(differences.mean**2 - differences.error**2))
     print(f"forces differ by {rms} eV/Å, beyond a noise of {np.mean(differences.error**2) ** 0.5}")
     return rms
 

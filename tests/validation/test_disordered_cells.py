@@ -5,6 +5,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from systems import root_of_mean
 
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
@@ -31,8 +32,7 @@ def test_the_bias_of_the_shrunk_forces(monkeypatch):
     result = started(54, twists=(2, 2, 2)).measure()
     (values,), share, _ = seen[0]
     mean, error = Estimate.of(values * units.FORCE)
-    square = Estimate.of(mean**2 - error**2)
-    size = Estimate(square.mean**0.5, square.error / (2 * square.mean**0.5))
+    size = root_of_mean(mean**2 - error**2)
     bias, variance = size.scaled(1 - share.mean), result.variance.scaled(1 / 54)
     noise = np.sqrt(np.mean(result.forces.error**2)) * units.FORCE
     print(f"remainder {size}, s = {share}, bias {bias}, noise {noise:.3f}; variance {variance}")
@@ -46,8 +46,7 @@ def test_short_runs_miss_the_exact_slope_by_their_stated_error():
     runs = [started(16, twist=twist, samples=1536, seed=seed).measure() for seed in range(1, 13)]
     means, errors = np.swapaxes([run.forces for run in runs], 0, 1)
     squares = ((means - exact.mean) ** 2 - exact.error**2) / np.mean(errors**2)
-    square = Estimate.of(squares.mean((1, 2)))
-    ratio = Estimate(square.mean**0.5, square.error / (2 * square.mean**0.5))
+    ratio = root_of_mean(squares.mean((1, 2)))
     print(f"miss over stated error: {ratio}")
     assert 0.8 < ratio.mean < 1.25
 
