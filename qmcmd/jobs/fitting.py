@@ -34,7 +34,8 @@ class Fitter:
         labels = [frame for frame in frames if not frame.failure]
         if not labels:
             return self.start
-        self._rows += [Rows.of(self._basis, label) for label in labels[len(self._rows) :]]
+        network = self.start.network if self.start else None
+        self._rows += [Rows.of(self._basis, label, network) for label in labels[len(self._rows) :]]
         potential = regression.fit(self._basis, self._rows, self.start)
         potential.write(folder.path / POTENTIAL)
         summary = {

@@ -1,5 +1,6 @@
 """How kernels are compiled, and how they are batched over walkers."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+from jaxlib import xla_client
 
 from qmcmd.kernels.cache import use_persistent_cache
 from qmcmd.kernels.types import PyTree
@@ -83,6 +85,11 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
         return call
 
     return decorate
+
+
+def beside_others() -> contextlib.AbstractContextManager[Any]:
+    """Later kernels do not wait for those that start in here, if this jaxlib offers that."""
+    return getattr(xla_client, "execution_stream_id", contextlib.nullcontext)(1)
 
 
 def fitted(

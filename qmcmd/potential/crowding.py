@@ -28,16 +28,16 @@ class Crowding:
     def __init__(self, basis: Basis, groups: list[Group]) -> None:
         self.groups = groups
         self._places = np.argsort(np.concatenate([group.centres for group in groups]))
-        self._others = self.by_atom([group.others for group in groups])
-        self._vectors = self.by_atom([group.vectors.swapaxes(0, 1) for group in groups])
+        self.others = self.by_atom([group.others for group in groups])
+        self.vectors = self.by_atom([group.vectors.swapaxes(0, 1) for group in groups])
         radii = bond_radii(np.array(basis.elements))
         bonds = self.by_atom([radii[group.kind] + radii[group.kinds] for group in groups])
-        squares = np.einsum("mak,mak->mk", self._vectors, self._vectors)
+        squares = np.einsum("mak,mak->mk", self.vectors, self.vectors)
         inside = np.maximum(1 - squares / basis.cutoff**2, 0)
         part = np.exp(1 - squares / bonds**2) * inside
         self._sums = EMPTY + np.sum(part * inside, 1)
         gradient = -2 * part * (inside / bonds**2 + 2 / basis.cutoff**2)
-        self._pulls = gradient[:, None] * self._vectors  # dz_i / d vector, (M, 3, K)
+        self._pulls = gradient[:, None] * self.vectors  # dz_i / d vector, (M, 3, K)
         own, other = ((self._sums / USUAL) ** -power for power in (OWN_POWER, OTHER_POWER))
         # (GROUP, K) for each group
         self.weights = [np.resize(own[g.centres], GROUP)[:, None] * other[g.others] for g in groups]
@@ -62,8 +62,8 @@ class Crowding:
     def rows(self, on_centres: np.ndarray, on_others: np.ndarray) -> np.ndarray:
         """Forces and dE / d strain (3 M + 6, S), from dE / d log w summed on either end (M, S)."""
         by_sum = -(OWN_POWER * on_centres + OTHER_POWER * on_others) / self._sums[:, None]
-        forces = self._pulls @ by_sum.take(self._others, 0)
+        forces = self._pulls @ by_sum.take(self.others, 0)
         forces += self._pulls.sum(-1)[..., None] * by_sum[:, None]
-        virials = (self._pulls @ self._vectors.swapaxes(1, 2)).reshape(-1, 9)
+        virials = (self._pulls @ self.vectors.swapaxes(1, 2)).reshape(-1, 9)
         by_strain = UNIT_STRAINS.reshape(6, 9) @ virials.T @ by_sum
         return np.vstack([forces.reshape(-1, by_sum.shape[1]), by_strain])

@@ -22,6 +22,7 @@ from qmcmd.potential.basis import Basis
 from qmcmd.potential.crowding import Crowding
 from qmcmd.potential.harmonics import harmonics
 from qmcmd.potential.neighbours import GROUP, Group, groups
+from qmcmd.potential.network import Graph, Network
 
 # For one element and S sets of weights: the constants (S,), and a matrix (S, a, q) for each order.
 Tables = tuple[Array, list[Array]]
@@ -76,8 +77,23 @@ def predicted(basis: Basis, crowding: Crowding, tables: list[Tables], core: floa
     return np.vstack([crowding.by_atom(energies).sum(0, float), rows]).T
 
 
-def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
-    """The row of each weight, as columns (1 + 3 M + 6, size), and the row of the repulsion."""
+def whole(
+    basis: Basis, crowding: Crowding, tables: list[Tables], network: Network | None
+) -> np.ndarray:
+    """The row of one set of weights, with the repulsion and the network."""
+    if network is None:
+        return predicted(basis, crowding, tables, 1.0)[0]
+    count, single = len(crowding.others), tables[0][0].dtype == np.float32
+    begun = network.evaluate(Graph.of(crowding.vectors, crowding.others, basis.cutoff), single)
+    terms = predicted(basis, crowding, tables, 1.0)[0]
+    energies, forces, by_strain = (np.asarray(each, float) for each in begun)
+    return terms + np.r_[energies.sum(), forces[:count].ravel(), by_strain]
+
+
+def design(
+    basis: Basis, atoms: Atoms, network: Network | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row of each weight, as columns (1 + 3 M + 6, size), and that of what is not fitted."""
     crowding, count, terms = surroundings(basis, atoms), len(atoms), len(basis.terms)
     matrix = np.zeros((1 + 3 * count + 6, len(basis.elements), 1 + terms))
     orders = np.array([len(term) for term in basis.terms])
@@ -99,7 +115,7 @@ def design(basis: Basis, atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
         on_centres = crowding.by_atom([each.sum(1) for each in own])
         matrix[1:, kind, 1:] += crowding.rows(on_centres, crowding.on_others(own))
     nothing = tables_of(basis, np.zeros((1, basis.size)))
-    return matrix.reshape(len(matrix), -1), predicted(basis, crowding, nothing, 1.0)[0]
+    return matrix.reshape(len(matrix), -1), whole(basis, crowding, nothing, network)
 
 
 def _chain(group: Group, count: int) -> sparse.csr_array:

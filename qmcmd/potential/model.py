@@ -17,6 +17,7 @@ from qmcmd.potential import evaluation
 from qmcmd.potential.basis import HIGHEST_ORDER, Basis
 from qmcmd.potential.crowding import Crowding
 from qmcmd.potential.neighbours import check_geometry
+from qmcmd.potential.network import Network
 from qmcmd.storage import hdf5
 from qmcmd.storage.frame import Frame
 
@@ -61,6 +62,7 @@ class Potential:
     misfit: Misfit
     ground: Ground
     validation: hdf5.Tree  # see `regression.fit`
+    network: Network | None = None  # a fit leaves it as it is
 
     def check(self, atoms: Atoms) -> None:
         if unknown := set(atoms.numbers.tolist()) - set(self.basis.elements):
@@ -76,8 +78,8 @@ class Potential:
     ) -> dict[str, Any]:
         """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
         around = around or evaluation.surroundings(self.basis, atoms)
-        rows = evaluation.predicted(self.basis, around, self._tables[single], 1.0)
-        return {name: values[0] for name, values in _unpacked(rows, atoms).items()}
+        row = evaluation.whole(self.basis, around, self._tables[single], self.network)
+        return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
 
     def assess(
         self, atoms: Atoms, around: Crowding | None = None, results: dict[str, Any] | None = None
@@ -146,6 +148,8 @@ class Potential:
             "ground": self.ground._asdict(),
             "validation": self.validation,
         }
+        if self.network:
+            tree["network"] = self.network.to_tree()
         hdf5.write(path, "potential", tree)
 
     @classmethod
@@ -161,7 +165,8 @@ class Potential:
             if (*weights.shape, *root.shape) != (basis.size,) * 3:
                 raise ValueError("its weights do not match its terms")
             misfit, ground = Misfit(**tree["misfit"]), Ground(**tree["ground"])
-            return cls(basis, weights, root, misfit, ground, tree["validation"])
+            network = Network.of(basis.cutoff, tree["network"]) if "network" in tree else None
+            return cls(basis, weights, root, misfit, ground, tree["validation"], network)
         except (KeyError, TypeError, ValueError) as error:
             raise hdf5.DamagedFileError(f"{path} is not a whole potential ({error}).") from None
 

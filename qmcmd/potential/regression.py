@@ -67,7 +67,7 @@ def basis_for(structures: Sequence[Atoms], cutoff: float | None, size: int) -> B
 
 def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) -> Potential:
     """With a `start`, its posterior is the prior, so what it has learned is kept."""
-    ground = _ground(labels, start)
+    ground = ground_of(labels, start)
     centre = _constants(basis, labels) if start is None else start.weights
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
     labels = _with_roughness(labels if start else _with_size_terms(labels), ground)
@@ -90,10 +90,11 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
 
     validation = validate(labels, weights, root, misfit, fitted_to)
     weights, root = weights[: basis.size], scipy.linalg.rq(root[: basis.size], mode="economic")[0]
-    return Potential(basis, centre + weights, root, Misfit(*misfit.tolist()), ground, validation)
+    misfits, network = Misfit(*misfit.tolist()), start.network if start else None
+    return Potential(basis, centre + weights, root, misfits, ground, validation, network)
 
 
-def _ground(labels: Sequence[Rows], start: Potential | None) -> Ground:
+def ground_of(labels: Sequence[Rows], start: Potential | None = None) -> Ground:
     forces = [rows.rms_force(rows.whole) for rows in labels if FORCES in rows.kinds]
     force = max(float(np.median(forces or 1.0)), SMALLEST_FORCE)
     densities = [rows.density for rows in labels]

@@ -9,6 +9,7 @@ from qmcmd.core.lattice import ISOTROPIC
 from qmcmd.potential.basis import Basis
 from qmcmd.potential.evaluation import design
 from qmcmd.potential.model import density
+from qmcmd.potential.network import Network
 from qmcmd.storage.frame import Frame
 
 ENERGY, FORCES, PRESSURE, SHEAR = range(4)  # in the order of `Misfit`
@@ -38,9 +39,13 @@ class Rows(NamedTuple):
     slack: np.ndarray | float = 0.0  # more variance, for rows that are far off
 
     @classmethod
-    def of(cls, basis: Basis, label: Frame) -> "Rows":
+    def of(cls, basis: Basis, label: Frame, network: Network | None = None) -> "Rows":
+        return cls.of_design(label, *design(basis, label.to_atoms(), network))
+
+    @classmethod
+    def of_design(cls, label: Frame, matrix: np.ndarray, core: np.ndarray) -> "Rows":
+        """From what `design` returns."""
         atoms, found = label.to_atoms(), label.estimates
-        matrix, core = design(basis, atoms)
         columns, size = np.column_stack([matrix, core]), np.sqrt(len(atoms))
         scale = atoms.get_volume() / size if "stress" in found else 1.0
         parts: list[tuple[Any, ...]] = []

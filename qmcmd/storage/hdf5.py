@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSIONS = {"checkpoint": 2, "results": 2, "model": 2, "potential": 1}
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 2, "model": 2, "potential": 2}
 FIRST_WRITTEN = FORMAT_VERSIONS | {"results": 1}  # which holds until a block is added
 Tree = dict[str, Any]
 

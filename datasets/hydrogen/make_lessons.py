@@ -1,0 +1,45 @@
+"""Write frames of 64 atoms with their bands' values: python make_lessons.py FRAMES SEED FILE
+
+One liquid is led through random densities, temperatures and shapes, and now and then set back to
+a crystal.
+"""
+
+import itertools
+import sys
+
+import ase.io
+import numpy as np
+from ase import units
+from ase.build import bulk
+from band_energy import band_row
+
+from qmcmd.dynamics import NoisyLangevin
+from qmcmd.potential.calculator import DynamicsCalculator
+
+CRYSTALS = ("bcc", (2, 4, 4)), ("fcc", (2, 2, 4)), ("sc", 4), ("diamond", 2)
+
+
+def structures(random):
+    calculator = DynamicsCalculator("hydrogen", quiet=True)
+    for turn in itertools.count():
+        if is_crystal := turn % 8 == 0:
+            name, repeats = CRYSTALS[random.integers(len(CRYSTALS))]
+            atoms = bulk("H", name, a=2.0, cubic=True).repeat(repeats)
+            atoms.rattle(random.uniform(0.02, 0.2), rng=random)
+        rs, kelvin = random.uniform(1.1, 1.75), 500 + 8000 * random.random() ** 1.5
+        shape = random.uniform(0.88, 1.12, 3) * (atoms.cell.lengths() if is_crystal else 1)
+        sides = rs * units.Bohr * shape * np.cbrt(4 * np.pi / 3 * len(atoms) / shape.prod())
+        atoms.set_cell(sides, scale_atoms=True)
+        atoms.calc = calculator
+        dynamics = NoisyLangevin(
+            atoms, 0.5 * units.fs, temperature_K=kelvin, friction=0.05 / units.fs, rng=random
+        )
+        for steps in (0 if is_crystal else 140), 40, 40, 40:
+            dynamics.run(steps)
+            yield atoms.copy()
+
+
+frames, seed, path = sys.argv[1:]
+for atoms in itertools.islice(structures(np.random.default_rng(int(seed))), int(frames)):
+    atoms.info["bands"] = band_row(atoms)
+    ase.io.write(path, atoms, append=True)

@@ -1,0 +1,65 @@
+"""Make the shipped potential: python make_potential.py STEPS FOLDER LESSONS ...
+
+The network's weights are kept in the folder as it trains. With no steps, only the terms are
+fitted again, beside the network that is there.
+"""
+
+import sys
+from pathlib import Path
+
+import ase.io
+import equivariant
+import jax
+import numpy as np
+import training
+from flax.traverse_util import flatten_dict, unflatten_dict
+from teacher import Teacher, term_widths
+
+from qmcmd.potential import regression
+from qmcmd.potential.basis import Basis
+from qmcmd.potential.labels import read_labels
+from qmcmd.potential.model import Misfit, Potential
+from qmcmd.potential.network import Network
+from qmcmd.potential.rows import Rows
+from qmcmd.storage.potentials import POTENTIAL
+
+BASIS = Basis.of((1,), training.CUTOFF, 60)
+WEIGHTS = "weights.npz"
+
+
+def train(teacher, frames, steps, path):
+    lessons, unseen = [], []
+    for index, atoms in enumerate(frames):
+        is_unseen = index // 4 % 20 == 3  # four in a row are of one state
+        (unseen if is_unseen else lessons).append(training.Lesson.of(atoms, teacher.lesson(atoms)))
+    for step, weights in training.train(lessons, steps, np.random.default_rng(0)):
+        if step % 2000 == 0 or step == steps:
+            np.savez(path, format_version=1, **flatten_dict(weights, sep="/"))
+            print(f"Step {step}: off by {training.force_error(weights, unseen):.3f} eV/Å")
+
+
+def potential(teacher, labels, weights):
+    """The prior stays wide, or the errors would not grow where there are no labels."""
+    matrices = jax.device_get(equivariant.matrices(jax.tree.map(np.float64, weights)))
+    network = Network(training.CUTOFF, equivariant.PAIRS, matrices)
+    rows = []
+    for label, error in zip(labels, teacher.size_errors(), strict=True):
+        own = Rows.of(BASIS, label, network)
+        rows.append(own._replace(values=own.values - error, whole=own.whole - error))
+    ground, centre = regression.ground_of(rows), np.zeros(BASIS.size)
+    centre[0] = training.MEAN_ENERGY
+    prior, misfit = np.diag(np.r_[1, term_widths(BASIS)]), Misfit(0.1, 0.2, 0.1, 0.2)
+    return regression.fit(BASIS, rows, Potential(BASIS, centre, prior, misfit, ground, {}, network))
+
+
+if __name__ == "__main__":
+    steps, folder = int(sys.argv[1]), Path(sys.argv[2])
+    folder.mkdir(parents=True, exist_ok=True)
+    files = sorted(Path(__file__).parent.glob("labels-*.extxyz"))
+    labels = [label for path in files for label in read_labels(path)]
+    teacher = Teacher(labels)
+    if steps:
+        frames = [atoms for path in sys.argv[3:] for atoms in ase.io.read(path, ":")]
+        train(teacher, frames, steps, folder / WEIGHTS)
+    weights = unflatten_dict(dict(np.load(folder / WEIGHTS)), sep="/")
+    potential(teacher, labels, weights).write(folder / POTENTIAL)

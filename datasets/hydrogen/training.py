@@ -1,0 +1,96 @@
+"""The network's weights, from the teacher's energies, forces and stresses."""
+
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
+
+import equivariant
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import soap
+
+from qmcmd.kernels.compiler import kernel
+from qmcmd.potential import network
+from qmcmd.potential.basis import Basis
+from qmcmd.potential.evaluation import surroundings
+
+CUTOFF, ATOMS, BATCH = 2.25, 64, 2
+MEAN_ENERGY = -15.0  # eV per atom, which the fitted constant puts back
+RATE, DECAY, LONGEST_GRADIENT = 0.02, 0.002, 0.3
+REALIGN_EVERY = 30  # steps
+
+
+class Lesson(NamedTuple):
+    row: np.ndarray
+    vectors: np.ndarray
+    others: np.ndarray
+
+    @classmethod
+    def of(cls, atoms, row):
+        around = surroundings(Basis.of((1,), CUTOFF, 0), atoms)
+        row = np.r_[row[0] - MEAN_ENERGY * ATOMS, row[1:]]
+        return cls(row.astype("f4"), around.vectors.astype("f4"), around.others)
+
+
+def batches(lessons):
+    """Rows, and one graph of frames that have equally many slots."""
+    waiting = defaultdict(list)
+    for lesson in lessons:
+        (alike := waiting[lesson.others.shape]).append(lesson)
+        if len(alike) == BATCH:
+            rows, vectors, others = map(np.array, zip(*alike, strict=True))
+            others += ATOMS * np.arange(BATCH)[:, None, None]
+            yield rows, network.Graph.of(np.vstack(vectors), np.vstack(others), CUTOFF)
+            alike.clear()
+
+
+def _residuals(weights, rows, graph):
+    """Those of energy and strain are over the root of the atoms."""
+    matrices = equivariant.matrices(weights)
+    found = network.energies_and_slopes(CUTOFF, equivariant.PAIRS, matrices, graph)
+    energies, forces, by_strain = found
+    return (
+        (energies.reshape(BATCH, -1).sum(1) - rows[:, 0]) / ATOMS**0.5,
+        forces.reshape(BATCH, -1) - rows[:, 1:-6],
+        (by_strain - rows[:, -6:].sum(0)) / (BATCH * ATOMS) ** 0.5,
+    )
+
+
+def _loss(weights, rows, graph):
+    parts = (jnp.sqrt(each**2 + 0.3**2).mean() for each in _residuals(weights, rows, graph))
+    energy, forces, strain = parts
+    return forces + 0.3 * energy + 0.1 * strain
+
+
+residuals, gradient = kernel(0)(_residuals), kernel(0)(jax.grad(_loss))
+
+
+@kernel(0)
+def _stepped(weights, states, slopes, step, rate):
+    slopes = optax.tree.scale(1 / jnp.maximum(optax.tree.norm(slopes), LONGEST_GRADIENT), slopes)
+    direction, states = soap.direction(slopes, states, step)
+    return jax.tree.map(lambda w, d: w - rate * (d + DECAY * w), weights, direction), states
+
+
+def force_error(weights, lessons):
+    return np.sqrt(np.mean([residuals(weights, *batch)[1] ** 2 for batch in batches(lessons)]))
+
+
+def train(lessons, steps, random):
+    """Yields the step and the weights."""
+    weights = jax.tree.map(np.float32, equivariant.initial_weights(random))
+    states = soap.start(weights)
+
+    def passes():
+        while True:
+            yield from batches(lessons[index] for index in random.permutation(len(lessons)))
+
+    for step, batch in enumerate(itertools.islice(passes(), steps), 1):
+        rate = RATE * min(step / 100, 1, 1.2 * (1 - step / steps) + 0.003)
+        slopes = gradient(weights, *batch)
+        weights, states = _stepped(weights, states, slopes, np.float32(step), np.float32(rate))
+        if step % REALIGN_EVERY == 1:
+            states = soap.realigned(states)
+        yield step, weights

@@ -1,0 +1,175 @@
+"""A message-passing network of one element, whose energy the fitted terms add to.
+
+A metal's electrons scatter from many atoms in turn, which terms of one atom's surroundings
+express poorly. In each layer an atom i sums what its neighbours j send, and mixes that into its
+features x:
+
+    x_i += sum_j outer_product(R(r_ij) Y(direction of j), u_j send) receive
+    x_i += (u_i left * u_i right) back + silu(u_i inner + bias) outer
+
+At first the neighbours send 1, and the atom's energy in eV is x readout at the end.
+u = x / sqrt(1 + mean x^2) is bounded, so the core's repulsion wins at short range.
+
+The matrices are dense, and their structure makes the energy invariant: see
+`datasets/hydrogen/equivariant.py`. Stored potentials rely on this form: a change is a new format.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.core.lattice import UNIT_STRAINS
+from qmcmd.kernels.arrays import materialise, short_sum
+from qmcmd.kernels.compiler import beside_others, kernel
+from qmcmd.kernels.types import Array, PyTree
+from qmcmd.potential.harmonics import harmonics
+from qmcmd.potential.neighbours import GROUP
+
+
+class Graph(NamedTuple):
+    """Of M atoms with K slots each. An empty slot is past the cutoff, and the last is empty."""
+
+    vectors: Any  # (3, M, K)
+    others: Any  # (M, K)
+    incoming: Any  # (M, K): the flat slots that hold this atom, then the last one
+    present: Any  # (M,): 0 for the rows that fill up to a multiple of GROUP
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, others: np.ndarray, cutoff: float) -> "Graph":
+        """From vectors (M, 3, K)."""
+        count, spare, vectors = len(others), -len(others) % GROUP, vectors.swapaxes(0, 1)
+        if spare:
+            vectors = np.pad(vectors, ((0, 0), (0, spare), (0, 0)), constant_values=cutoff)
+            others = np.pad(others, ((0, spare), (0, 0)))
+        filled = np.flatnonzero(vectors[0] < cutoff)
+        held = others.take(filled).astype(np.min_scalar_type(count))
+        incoming, sizes = np.full(others.shape, others.size - 1), np.bincount(held, None, count)
+        is_used = np.arange(others.shape[1]) < sizes[:, None]
+        incoming[:count][is_used] = filled[np.argsort(held, kind="stable")]
+        present = np.arange(len(others)) < count
+        return cls(vectors, others.astype(np.int32), incoming.astype(np.int32), present)
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    cutoff: float  # Å
+    counts: tuple[int, ...]  # of a pair's radial functions, by l
+    matrices: PyTree  # `radial`, the first `receive`, the `layers` by number, and `readout`
+
+    @classmethod
+    def of(cls, cutoff: float, tree: PyTree) -> "Network":
+        """From `to_tree`. Matrices that do not fit together raise KeyError or TypeError."""
+        matrices = {name: each for name, each in tree.items() if name != "counts"}
+        counts = tuple(tree["counts"].tolist())
+        lone_atom = Graph.of(np.full((1, 3, 2), cutoff), np.zeros((1, 2), int), cutoff)
+        jax.eval_shape(functools.partial(_energies, cutoff, counts), matrices, lone_atom)
+        return cls(cutoff, counts, matrices)
+
+    def to_tree(self) -> PyTree:
+        return {"counts": np.array(self.counts), **self.matrices}
+
+    def evaluate(self, graph: Graph, single: bool = False) -> tuple[Array, Array, Array]:
+        """See `energies_and_slopes`. The work goes on in the background."""
+        matrices = self._by_precision[single]
+        with beside_others():
+            return _compiled(self.cutoff, self.counts, matrices, graph)
+
+    @functools.cached_property
+    def _by_precision(self) -> list[PyTree]:
+        casts = (functools.partial(jnp.asarray, dtype=each) for each in (float, np.float32))
+        return [jax.tree.map(cast, self.matrices) for cast in casts]
+
+
+def energies_and_slopes(
+    cutoff: float, counts: tuple[int, ...], matrices: PyTree, graph: Graph
+) -> tuple[Array, Array, Array]:
+    """Each atom's energy (M,), the forces (M, 3) and dE / d strain (6,), in eV and Å."""
+    vectors = graph.vectors.astype(matrices["radial"].dtype)
+
+    def energies_at(vectors: Array) -> Array:
+        return _energies(cutoff, counts, matrices, graph._replace(vectors=vectors))
+
+    energies, pull_back = jax.vjp(energies_at, vectors)
+    slopes = materialise(pull_back(graph.present.astype(vectors.dtype))[0])
+    forces = slopes.sum(-1).T - _collect(materialise(slopes.transpose(1, 2, 0)), graph)
+    virial = slopes.reshape(3, -1) @ vectors.reshape(3, -1).T
+    return energies * graph.present, forces, jnp.sum(UNIT_STRAINS * virial, (1, 2))
+
+
+_compiled = kernel(static=2)(energies_and_slopes)
+
+
+def _pair_functions(
+    cutoff: float, counts: tuple[int, ...], matrices: PyTree, vectors: Array
+) -> Array:
+    """R_b Y_b (M, b, K), with R from faded Chebyshev polynomials."""
+    distance = materialise(jnp.sqrt(short_sum(vectors**2)))
+    x = jnp.minimum(distance / cutoff, 1)
+    fade, x = materialise(((1 - x**2) ** 2, 1 - x**2 * (6 - 4 * x)))
+    functions = [fade, fade * x]
+    while len(functions) < matrices["radial"].shape[1]:
+        functions.append(2 * x * functions[-1] - functions[-2])
+    mixing = jnp.broadcast_to(matrices["radial"], (len(x), *matrices["radial"].shape))
+    radial = materialise(mixing) @ materialise(jnp.stack(functions, 1))
+    angular = harmonics(materialise(vectors / distance), len(counts) - 1)
+    parts = []
+    for ell, own in enumerate(jnp.split(radial, np.cumsum(counts[:-1]), 1)):
+        multiplet = materialise(jnp.stack(angular[ell**2 : (ell + 1) ** 2], 1))
+        part = materialise(materialise(own)[:, :, None] * multiplet[:, None])
+        parts.append(part.reshape(len(x), -1, x.shape[1]))
+    return materialise(jnp.concatenate(parts, 1))
+
+
+def _energies(cutoff: float, counts: tuple[int, ...], matrices: PyTree, graph: Graph) -> Array:
+    def unit(features: Array) -> Array:
+        return materialise(features * jax.lax.rsqrt(1 + jnp.mean(features**2, 1, keepdims=True)))
+
+    def mixed(block: PyTree, features: Array) -> Array:
+        products = (features @ block["left"]) * (features @ block["right"])
+        hidden = jax.nn.silu(features @ block["inner"] + block["bias"])
+        return products @ block["back"] + hidden @ block["outer"]
+
+    pairs = _pair_functions(cutoff, counts, matrices, graph.vectors)
+    features = pairs.sum(-1) @ matrices["receive"]
+    for _, layer in sorted(matrices["layers"].items()):
+        if "send" in layer:
+            sent = _spread(unit(features) @ layer["send"], graph)
+            features += (
+                _product(pairs, materialise(sent)).reshape(len(pairs), -1) @ layer["receive"]
+            )
+        features += mixed(layer, unit(features))
+    return features @ matrices["readout"]
+
+
+# Each of these two is the other's transpose. JAX would scatter, which is slow on a CPU.
+@jax.custom_vjp
+def _spread(by_atom: Array, graph: Graph) -> Array:
+    return by_atom.at[graph.others].get(mode="promise_in_bounds")
+
+
+@jax.custom_vjp
+def _collect(by_slot: Array, graph: Graph) -> Array:
+    flat = by_slot.reshape(-1, by_slot.shape[-1])
+    gathered = materialise(flat.at[graph.incoming.T].get(mode="promise_in_bounds"))
+    ones = jnp.ones(len(gathered), flat.dtype)
+    return (ones @ gathered.reshape(len(gathered), -1)).reshape(len(by_slot), -1)
+
+
+_spread.defvjp(lambda x, graph: (_spread(x, graph), graph), lambda g, y: (_collect(y, g), None))
+_collect.defvjp(lambda x, graph: (_collect(x, graph), graph), lambda g, y: (_spread(y, g), None))
+
+
+@jax.custom_vjp
+def _product(left: Array, right: Array) -> Array:
+    """XLA's library multiplies no transposed `left`, so its derivative stores one."""
+    return left @ right
+
+
+_product.defvjp(
+    lambda left, right: (_product(left, right), (left, right)),
+    lambda both, y: (y @ both[1].mT, _product(materialise(both[0].mT), y)),
+)
