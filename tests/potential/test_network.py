@@ -14,11 +14,11 @@ from systems import DATA
 from qmcmd import InputError, LearnedCalculator, System
 from qmcmd.bulk import one_body
 from qmcmd.core.lattice import monkhorst_pack
+from qmcmd.jobs.fitting import fit_files
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.potential import evaluation, regression
+from qmcmd.potential import evaluation
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
-from qmcmd.potential.rows import Rows
 from qmcmd.statistics.residuals import rms_without_noise
 from qmcmd.storage.potentials import locate
 from qmcmd.vmc import twists
@@ -75,10 +75,8 @@ def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():
 
 
 def test_a_fit_from_it_keeps_the_network_and_sees_the_same_function(tmp_path):
-    labels = read_labels(DATASET / "labels-9.extxyz")[:2]
-    rows = [Rows.of(SHIPPED.basis, label, SHIPPED.network) for label in labels]
-    regression.fit(SHIPPED.basis, rows, SHIPPED).write(tmp_path / "potential.h5")
-    fitted, atoms = Potential.read(tmp_path / "potential.h5"), thin_cell()
+    fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": "hydrogen"})
+    fitted, atoms = Potential.read(tmp_path / "run" / "potential.h5"), thin_cell()
     matrix, fixed = evaluation.design(SHIPPED.basis, atoms, SHIPPED.network)
     forces = fitted.predict(atoms)["forces"]
     np.testing.assert_allclose(forces.ravel(), (matrix @ fitted.weights + fixed)[1:-6], atol=1e-9)
