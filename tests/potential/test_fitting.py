@@ -17,6 +17,7 @@ from qmcmd.potential import regression
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
 from qmcmd.potential.rows import Rows
+from qmcmd.storage.hdf5 import FORMAT_VERSIONS
 
 pytestmark = pytest.mark.xdist_group("fitting")
 BASIS = regression.basis_for([toy.crystal()], None, Settings().fit.terms)
@@ -125,7 +126,7 @@ def test_bad_potential_files_are_refused(potential, tmp_path):
     with pytest.raises(InputError, match="do not match"):
         Potential.read(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSIONS["potential"] + 1
     with pytest.raises(InputError, match="newer qmcmd"):
         Potential.read(path)
     path.write_bytes(path.read_bytes()[:5000])
