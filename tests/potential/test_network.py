@@ -1,4 +1,4 @@
-"""The shipped potential's network, and the bands that taught it."""
+"""The data set's network potential, and the bands that taught it."""
 
 import runpy
 from pathlib import Path
@@ -20,18 +20,18 @@ from qmcmd.potential import evaluation
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
 from qmcmd.statistics.residuals import rms_without_noise
-from qmcmd.storage.potentials import locate
 from qmcmd.vmc import twists
 from qmcmd.wavefunction.build import build
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
 pytestmark = pytest.mark.xdist_group("network")
 DATASET = Path(__file__).parents[2] / "datasets" / "hydrogen"
-SHIPPED = Potential.read(locate("hydrogen"))
+FILE = DATASET / "network_potential.h5"
+POTENTIAL = Potential.read(FILE)
 
 
 def attached(atoms):
-    atoms.calc = LearnedCalculator(SHIPPED, quiet=True)
+    atoms.calc = LearnedCalculator(POTENTIAL, quiet=True)
     return atoms
 
 
@@ -45,7 +45,7 @@ def thin_cell():
 
 
 def test_forces_and_stress_are_the_slopes_of_the_energy():
-    assert SHIPPED.network
+    assert POTENTIAL.network
     atoms = thin_cell()
     forces, stress = atoms.get_forces(), atoms.get_stress()
     np.testing.assert_allclose(forces, calculate_numerical_forces(atoms, 1e-5), atol=1e-6)
@@ -68,23 +68,23 @@ def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():
             2, 0
         ]
 
-    cutoff = SHIPPED.basis.cutoff
+    cutoff = POTENTIAL.basis.cutoff
     assert push(cutoff + 1e-6) == 0
     assert push(cutoff - 1e-4) == pytest.approx(2 * push(cutoff - 5e-5), rel=1e-2)
     assert min(map(push, np.linspace(0.06, 0.55, 20))) > 0
 
 
 def test_a_fit_from_it_keeps_the_network_and_sees_the_same_function(tmp_path):
-    fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": "hydrogen"})
+    fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": str(FILE)})
     fitted, atoms = Potential.read(tmp_path / "run" / "potential.h5"), thin_cell()
-    matrix, fixed = evaluation.design(SHIPPED.basis, atoms, SHIPPED.network)
+    matrix, fixed = evaluation.design(POTENTIAL.basis, atoms, POTENTIAL.network)
     forces = fitted.predict(atoms)["forces"]
     np.testing.assert_allclose(forces.ravel(), (matrix @ fitted.weights + fixed)[1:-6], atol=1e-9)
     np.testing.assert_allclose(forces, atoms.get_forces(), atol=0.1)
 
 
 def test_a_network_that_lacks_a_matrix_is_refused(tmp_path):
-    SHIPPED.write(path := tmp_path / "potential.h5")
+    POTENTIAL.write(path := tmp_path / "potential.h5")
     with h5py.File(path, "r+") as file:
         del file["network/layers/1/receive"]
     with pytest.raises(InputError, match="not a whole potential"):
@@ -95,7 +95,7 @@ def test_it_states_its_error_on_liquids_that_were_never_fitted():
     misses, stated = [], []
     for label in read_labels(DATASET / "unfitted.extxyz"):
         mean, error = label.estimates["forces"]
-        predicted = SHIPPED.assess(label.to_atoms()).frame.estimates["forces"]
+        predicted = POTENTIAL.assess(label.to_atoms()).frame.estimates["forces"]
         misses.append((mean - predicted.mean, error))
         stated.append(predicted.error)
     assert 1 / 1.5 < rms_without_noise(misses).mean / np.mean(stated) < 1.5
