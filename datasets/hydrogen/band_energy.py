@@ -1,7 +1,8 @@
 """The energy of the shipped wave function's bands, with one Fermi level over a grid of twists.
 
 The Hamiltonian is that of `qmcmd.wavefunction.bloch_orbitals`. Here each twist has only its own
-plane waves and lowest levels, which is three times as fast as `qmcmd.bulk.one_body`.
+plane waves and lowest levels, which is three times as fast as `qmcmd.bulk.one_body`. The potential
+is stronger, by the factor that gives the labels the highest evidence.
 """
 
 import numpy as np
@@ -17,6 +18,7 @@ from qmcmd.vmc.twists import even_grid
 
 MODEL = hdf5.read(HYDROGEN_MODEL, "model")["model"]
 SMEARING = 0.025  # Ha
+STRENGTH, STRENGTH_POWER = 1.17, 0.28  # at rs 1.45, and of rs
 SPAN = 1700  # twists times atoms, at least
 STEP = 1e-5  # of strain
 
@@ -31,6 +33,7 @@ class Terms:
         rs = np.cbrt(9 * np.pi / 4) / self.fermi
         usual, trends = np.split(MODEL["parameters"]["orbitals"]["bands"], 2)
         self.fits = usual + np.tanh(2 * np.log(rs / 1.45)) * trends
+        self.strength = STRENGTH * (rs / 1.45) ** STRENGTH_POWER
 
     def kinetic(self, miller):
         return np.sum((miller @ self.waves) ** 2, 1) / 2
@@ -41,7 +44,9 @@ class Terms:
 
     def potential(self, miller):
         squares = 2 * self.kinetic(miller)
-        screened = -4 * np.pi / self.volume / (squares + 2 * self.fermi / np.pi + 0.2)
+        screened = (
+            -4 * np.pi * self.strength / self.volume / (squares + 2 * self.fermi / np.pi + 0.2)
+        )
         return screened * (np.exp(-squares / 16) + self._fit(1, squares / (squares + 4)))
 
     def _fit(self, row, square):

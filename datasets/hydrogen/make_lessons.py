@@ -1,7 +1,7 @@
 """Write frames of 64 atoms with their bands' values: python make_lessons.py FRAMES SEED FILE
 
-One liquid is led through random densities, temperatures and shapes, and now and then set back to
-a crystal.
+One liquid is led through random densities, temperatures, shapes and density waves, and now and then
+set back to a crystal.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 from ase import units
 from ase.build import bulk
 from band_energy import band_row
+from waves import with_wave
 
 from qmcmd.dynamics import NoisyLangevin
 from qmcmd.potential.calculator import DynamicsCalculator
@@ -28,9 +29,10 @@ def structures(random):
             atoms.rattle(random.uniform(0.02, 0.2), rng=random)
         rs, kelvin = random.uniform(1.1, 1.75), 500 + 8000 * random.random() ** 1.5
         shape = random.uniform(0.88, 1.12, 3) * (atoms.cell.lengths() if is_crystal else 1)
+        shape[2] *= 1 if is_crystal else random.uniform(1, 3)
         sides = rs * units.Bohr * shape * np.cbrt(4 * np.pi / 3 * len(atoms) / shape.prod())
         atoms.set_cell(sides, scale_atoms=True)
-        atoms.calc = calculator
+        atoms.calc = with_wave(calculator, atoms, random)
         dynamics = NoisyLangevin(
             atoms, 0.5 * units.fs, temperature_K=kelvin, friction=0.05 / units.fs, rng=random
         )
@@ -41,5 +43,7 @@ def structures(random):
 
 frames, seed, path = sys.argv[1:]
 for atoms in itertools.islice(structures(np.random.default_rng(int(seed))), int(frames)):
-    atoms.info["bands"] = band_row(atoms)
+    atoms.set_array("momenta", None)
+    atoms.positions = atoms.positions.round(5)  # so that the file packs well
+    atoms.info["bands"] = band_row(atoms).round(3)
     ase.io.write(path, atoms, append=True)

@@ -1,7 +1,7 @@
 """Make the network potential: python make_potential.py STEPS FOLDER LESSONS ...
 
-The network's weights are kept in the folder as it trains. With no steps, only the terms are
-fitted again, beside the network that is there.
+The network's weights are kept in the folder as it trains, and any that are there are the start.
+With no steps, only the terms are fitted again.
 """
 
 import sys
@@ -27,12 +27,19 @@ BASIS = Basis.of((1,), training.CUTOFF, 60)
 WEIGHTS = "weights.npz"
 
 
+def read_weights(path):
+    weights = unflatten_dict(dict(np.load(path)), sep="/")
+    del weights["format_version"]
+    return weights
+
+
 def train(teacher, frames, steps, path):
     lessons, unseen = [], []
     for index, atoms in enumerate(frames):
         is_unseen = index // 4 % 20 == 3  # four in a row are of one state
         (unseen if is_unseen else lessons).append(training.Lesson.of(atoms, teacher.lesson(atoms)))
-    for step, weights in training.train(lessons, steps, np.random.default_rng(0)):
+    start = read_weights(path) if path.exists() else None
+    for step, weights in training.train(lessons, steps, np.random.default_rng(0), start):
         if step % 2000 == 0 or step == steps:
             np.savez(path, format_version=1, **flatten_dict(weights, sep="/"))
             print(f"Step {step}: off by {training.force_error(weights, unseen):.3f} eV/Å")
@@ -48,7 +55,8 @@ def potential(teacher, labels, weights):
         rows.append(own._replace(values=own.values - error, whole=own.whole - error))
     ground, centre = regression.ground_of(rows), np.zeros(BASIS.size)
     centre[0] = training.MEAN_ENERGY
-    prior, misfit = np.diag(np.r_[1, term_widths(BASIS)]), Misfit(0.1, 0.2, 0.1, 0.2)
+    prior = np.diag(np.r_[1, term_widths(BASIS, (0.5, 0, -1, -2), 0.4)])
+    misfit = Misfit(0.1, 0.2, 0.1, 0.2)
     return regression.fit(BASIS, rows, Potential(BASIS, centre, prior, misfit, ground, {}, network))
 
 
@@ -61,5 +69,4 @@ if __name__ == "__main__":
     if steps:
         frames = [atoms for path in sys.argv[3:] for atoms in ase.io.read(path, ":")]
         train(teacher, frames, steps, folder / WEIGHTS)
-    weights = unflatten_dict(dict(np.load(folder / WEIGHTS)), sep="/")
-    potential(teacher, labels, weights).write(folder / POTENTIAL)
+    potential(teacher, labels, read_weights(folder / WEIGHTS)).write(folder / POTENTIAL)

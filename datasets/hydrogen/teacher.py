@@ -2,9 +2,11 @@
 
     E = (a + b x) E_bands + sum_t (c_t + d_t x) term_t + atoms x polynomial(x),  x = log(rs / 1.45)
 
-The bands hold the electrons' multiple scattering, so a few smooth terms do for the rest.
+The bands hold the electrons' multiple scattering, so a few smooth terms do for the rest: those of
+a potential, and those of `long_range`.
 """
 
+import long_range
 import numpy as np
 from ase.units import Bohr
 from band_energy import band_row
@@ -20,19 +22,19 @@ LABELS_SPAN = 3000  # see `band_energy.SPAN`
 MISFIT = np.array([0.04, 0.15, 0.1, 0.1])  # see `qmcmd.potential.model.Misfit`
 
 
-def term_widths(basis):
-    return np.exp([[0.5, 0, -1, -2][len(t) - 1] - 0.4 * degree(t, 1) for t in basis.terms])
+def term_widths(basis, by_order, by_degree):
+    return np.exp([by_order[len(t) - 1] - by_degree * degree(t, 1) for t in basis.terms])
 
 
-TERMS = term_widths(BASIS)
-# The prior's widths, in the order of `teacher_design`.
-WIDTHS = np.r_[1, 100, TERMS, 1, 100, TERMS, [100] * (POWERS - 1), 0, 0.1, TERMS / 10]
+# The prior's widths, in the order of `teacher_design`. They are those of the highest evidence.
+TERMS = np.r_[term_widths(BASIS, (-0.2, -1, -4, -6), 0.57), np.full_like(long_range.WIDTHS, 9)]
+WIDTHS = np.r_[1, 100, TERMS, 1, 100, 1.6 * TERMS, [100] * (POWERS - 1), 0.01, 0.1, TERMS / 18]
 
 
 def teacher_design(atoms, bands):
     """As `design`. The last columns are the size error, which falls as 1 / atoms."""
     terms, core = design(BASIS, atoms)
-    plain = np.column_stack([bands, terms])
+    plain = np.column_stack([bands, terms, long_range.pair_terms(atoms)])
     x = np.log(np.cbrt(3 * atoms.get_volume() / len(atoms) / 4 / np.pi) / Bohr / 1.45)
 
     def times_x(columns):
@@ -62,5 +64,5 @@ class Teacher:
 
     def size_errors(self):
         """Of each label's rows."""
-        last = slice(-1 - BASIS.size, None)
+        last = slice(-2 - len(TERMS), None)
         return [rows.matrix[:, last] @ self._weights[last] for rows in self._rows]

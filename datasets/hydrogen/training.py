@@ -78,9 +78,9 @@ def force_error(weights, lessons):
     return np.sqrt(np.mean([residuals(weights, *batch)[1] ** 2 for batch in batches(lessons)]))
 
 
-def train(lessons, steps, random):
+def train(lessons, steps, random, start=None):
     """Yields the step and the weights."""
-    weights = jax.tree.map(np.float32, equivariant.initial_weights(random))
+    weights = jax.tree.map(np.float32, start or equivariant.initial_weights(random))
     states = soap.start(weights)
 
     def passes():

@@ -1,6 +1,6 @@
 """The data set's network potential, and the bands that taught it."""
 
-import runpy
+import importlib
 from pathlib import Path
 
 import h5py
@@ -13,7 +13,7 @@ from systems import DATA
 
 from qmcmd import InputError, LearnedCalculator, System
 from qmcmd.bulk import one_body
-from qmcmd.core.lattice import monkhorst_pack
+from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
 from qmcmd.jobs.fitting import fit_files
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.potential import evaluation
@@ -101,11 +101,14 @@ def test_it_states_its_error_on_liquids_that_were_never_fitted():
     assert 1 / 1.5 < rms_without_noise(misses).mean / np.mean(stated) < 1.5
 
 
-def test_the_teachers_bands_are_those_of_the_wave_function():
-    script, atoms = runpy.run_path(str(DATASET / "band_energy.py")), thin_cell()
-    model, row = script["MODEL"], script["band_row"](atoms)
+def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
+    monkeypatch.syspath_prepend(DATASET)
+    script, atoms = importlib.import_module("band_energy"), thin_cell()
+    monkeypatch.setattr(script, "STRENGTH", 1)
+    monkeypatch.setattr(script, "STRENGTH_POWER", 0)
+    model, row = script.MODEL, script.band_row(atoms)
     system = System(atoms.numbers, atoms.positions / units.Bohr, atoms.cell.array / units.Bohr)
-    points = monkhorst_pack(twists.even_grid(system.cell, script["SPAN"] / len(atoms)))
+    points = monkhorst_pack(twists.even_grid(system.cell, script.SPAN / len(atoms)))
     grid = twists.distinct(points, system, None, False)
     orbitals = build(system, WaveFunctionSettings(**model["network"]), grid[0])[0].orbitals
     fits = model["parameters"]["orbitals"]["bands"]
@@ -116,6 +119,18 @@ def test_the_teachers_bands_are_those_of_the_wave_function():
     assert row[0] == pytest.approx(found.energy.mean * units.Hartree, abs=0.01 * len(atoms))
     np.testing.assert_allclose(row[1:-6], -slopes[:-6] / units.Bohr, atol=0.1)
     np.testing.assert_allclose(row[-6:], slopes[-6:], atol=0.03 * len(atoms))
+
+
+def test_the_teachers_forces_and_stress_are_the_slopes_of_its_terms(monkeypatch):
+    monkeypatch.syspath_prepend(DATASET)
+    terms, atoms = importlib.import_module("long_range").pair_terms, thin_cell()
+    random, moved, strained = np.random.default_rng(3), atoms.copy(), atoms.copy()
+    move, strain = (1e-7 * random.standard_normal(size) for size in (3 * len(atoms), 6))
+    moved.positions += move.reshape(-1, 3)
+    strained.set_cell(atoms.cell @ (np.eye(3) + np.tensordot(strain, UNIT_STRAINS, 1)), True)
+    rows = terms(atoms)
+    np.testing.assert_allclose(terms(moved)[0] - rows[0], -move @ rows[1:-6], rtol=1e-4)
+    np.testing.assert_allclose(terms(strained)[0] - rows[0], strain @ rows[-6:], rtol=1e-4)
 
 
 def test_a_potential_of_format_1_gives_what_it_gave():
