@@ -1,4 +1,4 @@
-"""The data set's network potential, and the bands that taught it."""
+"""The shipped potential's network, and the bands that taught it."""
 
 import importlib
 from pathlib import Path
@@ -14,24 +14,25 @@ from systems import DATA
 from qmcmd import InputError, LearnedCalculator, System
 from qmcmd.bulk import one_body
 from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
+from qmcmd.dynamics import NoisyLangevin
 from qmcmd.jobs.fitting import fit_files
 from qmcmd.parallel.ranks import Ranks
 from qmcmd.potential import evaluation
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
 from qmcmd.statistics.residuals import rms_without_noise
+from qmcmd.storage.potentials import locate
 from qmcmd.vmc import twists
 from qmcmd.wavefunction.build import build
 from qmcmd.wavefunction.settings import WaveFunctionSettings
 
 pytestmark = pytest.mark.xdist_group("network")
 DATASET = Path(__file__).parents[2] / "datasets" / "hydrogen"
-FILE = DATASET / "network_potential.h5"
-POTENTIAL = Potential.read(FILE)
+SHIPPED = Potential.read(locate("hydrogen"))
 
 
 def attached(atoms):
-    atoms.calc = LearnedCalculator(POTENTIAL, quiet=True)
+    atoms.calc = LearnedCalculator(SHIPPED, quiet=True)
     return atoms
 
 
@@ -45,7 +46,7 @@ def thin_cell():
 
 
 def test_forces_and_stress_are_the_slopes_of_the_energy():
-    assert POTENTIAL.network
+    assert SHIPPED.network
     atoms = thin_cell()
     forces, stress = atoms.get_forces(), atoms.get_stress()
     np.testing.assert_allclose(forces, calculate_numerical_forces(atoms, 1e-5), atol=1e-6)
@@ -68,23 +69,23 @@ def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():
             2, 0
         ]
 
-    cutoff = POTENTIAL.basis.cutoff
+    cutoff = SHIPPED.basis.cutoff
     assert push(cutoff + 1e-6) == 0
     assert push(cutoff - 1e-4) == pytest.approx(2 * push(cutoff - 5e-5), rel=1e-2)
     assert min(map(push, np.linspace(0.06, 0.55, 20))) > 0
 
 
 def test_a_fit_from_it_keeps_the_network_and_sees_the_same_function(tmp_path):
-    fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": str(FILE)})
+    fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": "hydrogen"})
     fitted, atoms = Potential.read(tmp_path / "run" / "potential.h5"), thin_cell()
-    matrix, fixed = evaluation.design(POTENTIAL.basis, atoms, POTENTIAL.network)
+    matrix, fixed = evaluation.design(SHIPPED.basis, atoms, SHIPPED.network)
     forces = fitted.predict(atoms)["forces"]
     np.testing.assert_allclose(forces.ravel(), (matrix @ fitted.weights + fixed)[1:-6], atol=1e-9)
     np.testing.assert_allclose(forces, atoms.get_forces(), atol=0.1)
 
 
 def test_a_network_that_lacks_a_matrix_is_refused(tmp_path):
-    POTENTIAL.write(path := tmp_path / "potential.h5")
+    SHIPPED.write(path := tmp_path / "potential.h5")
     with h5py.File(path, "r+") as file:
         del file["network/layers/1/receive"]
     with pytest.raises(InputError, match="not a whole potential"):
@@ -95,10 +96,25 @@ def test_it_states_its_error_on_liquids_that_were_never_fitted():
     misses, stated = [], []
     for label in read_labels(DATASET / "unfitted.extxyz"):
         mean, error = label.estimates["forces"]
-        predicted = POTENTIAL.assess(label.to_atoms()).frame.estimates["forces"]
+        predicted = SHIPPED.assess(label.to_atoms()).frame.estimates["forces"]
         misses.append((mean - predicted.mean, error))
         stated.append(predicted.error)
     assert 1 / 1.5 < rms_without_noise(misses).mean / np.mean(stated) < 1.5
+
+
+def test_a_density_wave_costs_what_qmc_says_at_least_and_dies_out():
+    (label,) = read_labels(DATASET / "density_wave.extxyz")
+    atoms, (energy, error) = attached(label.to_atoms()), label.estimates["energy"]
+
+    def structure_factor():
+        sums = np.exp(2j * np.pi * atoms.get_scaled_positions()).sum(0)
+        return max(abs(sums) ** 2) / len(atoms)
+
+    assert structure_factor() > 6
+    assert atoms.get_potential_energy() > energy - 3 * error
+    thermostat = {"temperature_K": 1500, "friction": 0.1 / units.fs}
+    NoisyLangevin(atoms, 0.5 * units.fs, **thermostat, rng=np.random.default_rng(0)).run(300)
+    assert structure_factor() < 1  # that of an ideal gas
 
 
 def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
