@@ -19,8 +19,6 @@ from qmcmd.launch import wire
 from qmcmd.parallel.mpi import NO_MPI
 
 SECONDS_TO_STOP = 45  # for the ranks to end their step and save
-# Keeps freed workspace in the process; mapping it anew would cost page faults in every kernel.
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31)}
 
 
 def launcher(ranks: int) -> list[str]:
@@ -57,7 +55,7 @@ class RemoteEngine:
             [*launcher(settings.ranks), *worker],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=threads | ALLOCATOR | dict(os.environ),
+            env=threads | dict(os.environ),
             start_new_session=True,  # Ctrl-C reaches the driver alone, which then stops the ranks
         )
         self.close = weakref.finalize(self, _stop, self._process)

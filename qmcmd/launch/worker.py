@@ -8,6 +8,7 @@ import threading
 import traceback
 from typing import IO, Any
 
+from qmcmd.core.allocator import keep_freed_memory
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.launch import wire
 from qmcmd.parallel.mpi import MPIRanks
@@ -69,6 +70,7 @@ def serve(ranks: Ranks, replies: IO[bytes]) -> None:
 
 
 def main() -> None:
+    keep_freed_memory()
     # Stray prints go to standard error, and cannot break into a message.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

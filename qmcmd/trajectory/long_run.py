@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from qmcmd.core.allocator import keep_freed_memory
 from qmcmd.core.progress import Event
 from qmcmd.errors import LostError
 from qmcmd.jobs.run import Run
@@ -29,6 +30,7 @@ REMEDY = "The frames up to there are stored. `qmcmd learn --potential` extends a
 def advance(run: Run, stepper: Stepper, last: int) -> None:
     """Up to step `last`, which is one that is stored. Raises LostError before a blow-up."""
     assert isinstance(run.source, Learned)
+    keep_freed_memory()
     atoms, settings = stepper.atoms, stepper.settings
     calculator = atoms.calc = DynamicsCalculator(run.source.potential, quiet=True)
     with contextlib.closing(Watch(run)) as watch:
