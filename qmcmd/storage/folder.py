@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import io
 import json
 import os
 import platform
@@ -18,6 +17,7 @@ from ase import Atoms
 from qmcmd.errors import InputError
 from qmcmd.inputs.config import Settings, validated
 from qmcmd.storage import blocks, checkpoint, hdf5
+from qmcmd.storage.extxyz import extxyz, trajectory_text
 from qmcmd.storage.frame import Frame
 from qmcmd.storage.growing import GrowingFile
 from qmcmd.storage.potentials import POTENTIAL
@@ -45,12 +45,6 @@ def identity(settings: Settings) -> dict[str, Any]:
         inner = value.items() if isinstance(value, dict) else [(None, value)]
         flat |= {name if key is None else f"{name}.{key}": each for key, each in inner}
     return {name: value for name, value in flat.items() if name not in FREE_ON_RESUME}
-
-
-def extxyz(frames: list[Atoms]) -> str:
-    buffer = io.StringIO()
-    ase.io.write(buffer, frames, format="extxyz", parallel=False)
-    return buffer.getvalue()
 
 
 class RunFolder:
@@ -173,17 +167,16 @@ class RunFolder:
     def append(self, index: int, *frames: Frame) -> None:
         with self._results.changing() as file:
             hdf5.add(file, "results", blocks.entries(index, frames))
-        if sound := [frame.to_atoms() for frame in frames if frame.failure is None]:
+        if text := trajectory_text(frames):
             with self._trajectory.changing() as file:
                 file.seek(0, os.SEEK_END)
-                file.write(extxyz(sound).encode())
+                file.write(text.encode())
 
     def rewrite_trajectory(self, frames: list[Frame]) -> None:
         """The results file is the record; the trajectory is derived from it."""
         if frames or (self.path / TRAJECTORY).exists():
             self._trajectory.drop_twin()
-            sound = [frame.to_atoms() for frame in frames if frame.failure is None]
-            hdf5.write_text(self.path / TRAJECTORY, extxyz(sound))
+            hdf5.write_text(self.path / TRAJECTORY, trajectory_text(frames))
 
     def write_labels(self, frames: list[Frame], inputs: list[Atoms] | None = None) -> None:
         """Each keeps the keys of its frame among the `inputs`."""

@@ -23,6 +23,7 @@ FACTORS = size_correction.FACTORS | {
     "variance": units.ENERGY**2,
 }
 ASE_PROPERTIES = "energy", "forces", "stress"
+EXTXYZ_VERSION = 1
 
 
 class FrameCalculator(SinglePointCalculator):
@@ -141,7 +142,7 @@ class Frame:
                 atoms.info[name] = mean
         for key, value in size_correction.flattened(self.size_correction or {}):
             (atoms.arrays if "forces" in key else atoms.info)[key] = value
-        atoms.info |= {"samples": self.samples, "qmcmd_format_version": 1}
+        atoms.info |= {"samples": self.samples, "qmcmd_format_version": EXTXYZ_VERSION}
         return atoms
 
     def to_label(self, index: int, given: Any = None) -> Atoms:

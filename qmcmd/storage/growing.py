@@ -99,9 +99,11 @@ class GrowingFile:
             self._twin.touch()
             if self.path.exists():
                 shutil.copyfile(self.path, self._twin)
-        with self._twin.open("r+b") as twin:
-            for index, page in sorted(((self._lacking or {}) | overlay.pages).items()):
-                twin.seek(index * PAGE)
+        with self._twin.open("r+b", buffering=64 * PAGE) as twin:
+            pages = (self._lacking or {}) | overlay.pages
+            for index, page in sorted(pages.items()):
+                if index - 1 not in pages:  # a seek empties the buffer
+                    twin.seek(index * PAGE)
                 twin.write(page[: max(overlay.size - index * PAGE, 0)])
             twin.truncate(overlay.size)
             os.fsync(twin.fileno())
