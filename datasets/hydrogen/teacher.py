@@ -13,7 +13,7 @@ from band_energy import band_row
 
 from qmcmd.core.lattice import ISOTROPIC
 from qmcmd.potential.basis import Basis, degree
-from qmcmd.potential.evaluation import design
+from qmcmd.potential.design import design
 from qmcmd.potential.regression import SMALL_CELL, Normal
 from qmcmd.potential.rows import Rows
 

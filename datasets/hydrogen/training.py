@@ -15,6 +15,7 @@ from qmcmd.kernels.compiler import kernel
 from qmcmd.potential import network
 from qmcmd.potential.basis import Basis
 from qmcmd.potential.evaluation import surroundings
+from qmcmd.potential.graph import Graph
 
 CUTOFF, ATOMS, BATCH = 2.25, 64, 2
 MEAN_ENERGY = -15.0  # eV per atom, which the fitted constant puts back
@@ -24,25 +25,29 @@ REALIGN_EVERY = 30  # steps
 
 class Lesson(NamedTuple):
     row: np.ndarray
-    vectors: np.ndarray
-    others: np.ndarray
+    graph: Graph
 
     @classmethod
     def of(cls, atoms, row):
-        around = surroundings(Basis.of((1,), CUTOFF, 0), atoms)
+        graph = surroundings(Basis.of((1,), CUTOFF, 0), atoms).graph
         row = np.r_[row[0] - MEAN_ENERGY * ATOMS, row[1:]]
-        return cls(row.astype("f4"), around.vectors.astype("f4"), around.others)
+        return cls(row.astype("f4"), graph._replace(vectors=graph.vectors.astype("f4")))
 
 
 def batches(lessons):
     """Rows, and one graph of frames that have equally many slots."""
     waiting = defaultdict(list)
     for lesson in lessons:
-        (alike := waiting[lesson.others.shape]).append(lesson)
+        (alike := waiting[lesson.graph.others.shape]).append(lesson)
         if len(alike) == BATCH:
-            rows, vectors, others = map(np.array, zip(*alike, strict=True))
-            others += ATOMS * np.arange(BATCH)[:, None, None]
-            yield rows, network.Graph.of(np.vstack(vectors), np.vstack(others), CUTOFF)
+            rows, graphs = zip(*alike, strict=True)
+            vectors, others, incoming, present = map(np.array, zip(*graphs, strict=True))
+            frame = np.arange(BATCH, dtype="i4")[:, None, None]
+            tables = others + ATOMS * frame, incoming + incoming[0].size * frame
+            yield (
+                np.array(rows),
+                Graph(np.hstack(vectors), *map(np.vstack, tables), present.ravel()),
+            )
             alike.clear()
 
 

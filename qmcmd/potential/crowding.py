@@ -10,60 +10,47 @@ Through z_j an atom feels its neighbours' neighbours, which polynomials of its o
 express poorly. That tells a molecule from two atoms that pass each other.
 """
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from qmcmd.core.lattice import UNIT_STRAINS
 from qmcmd.inputs.atoms import bond_radii
+from qmcmd.kernels.arrays import materialise, short_sum
+from qmcmd.kernels.types import Array
 from qmcmd.potential.basis import Basis
-from qmcmd.potential.neighbours import GROUP, Group
+from qmcmd.potential.graph import Graph, spread
+from qmcmd.potential.radial import pair_sum
 
 OWN_POWER, OTHER_POWER = 0.5, 1.0
 EMPTY, USUAL = 0.5, 1.5  # z of a lone atom, and of one with a single bond
 
 
-class Crowding:
-    """Of one geometry, whose `groups` of neighbours it holds."""
+class Crowding(NamedTuple):
+    weights: Array  # w (M, K)
+    sums: Array  # z (M,)
+    pulls: Array  # dz_i / d vector (M, 3, K)
 
-    def __init__(self, basis: Basis, groups: list[Group]) -> None:
-        self.groups = groups
-        self._places = np.argsort(np.concatenate([group.centres for group in groups]))
-        self.others = self.by_atom([group.others for group in groups])
-        self.vectors = self.by_atom([group.vectors.swapaxes(0, 1) for group in groups])
-        radii = bond_radii(np.array(basis.elements))
-        bonds = self.by_atom([radii[group.kind] + radii[group.kinds] for group in groups])
-        squares = np.einsum("mak,mak->mk", self.vectors, self.vectors)
-        inside = np.maximum(1 - squares / basis.cutoff**2, 0)
-        part = np.exp(1 - squares / bonds**2) * inside
-        self._sums = EMPTY + np.sum(part * inside, 1)
-        gradient = -2 * part * (inside / bonds**2 + 2 / basis.cutoff**2)
-        self._pulls = gradient[:, None] * self.vectors  # dz_i / d vector, (M, 3, K)
-        own, other = ((self._sums / USUAL) ** -power for power in (OWN_POWER, OTHER_POWER))
-        # (GROUP, K) for each group
-        self.weights = [np.resize(own[g.centres], GROUP)[:, None] * other[g.others] for g in groups]
-        slots = np.arange(groups[0].others.size + 1)
-        ones, shape = np.ones(slots[-1], np.float32), (len(own), slots[-1])
-        self._onto_others = [
-            sparse.csc_array((ones, g.others.ravel(), slots), shape) for g in groups
-        ]
+    @classmethod
+    def of(cls, basis: Basis, graph: Graph, kinds: Array) -> "Crowding":
+        squares, radii = short_sum(graph.vectors**2), bond_radii(np.array(basis.elements))
+        bonds = pair_sum(radii, kinds[:, None], spread(kinds, graph), squares)
+        inside = jnp.maximum(1 - squares / basis.cutoff**2, 0)
+        part = materialise(jnp.exp(1 - squares / bonds**2) * inside)
+        sums = EMPTY + materialise(part * inside).sum(1)
+        gradient = materialise(-2 * part * (inside / bonds**2 + 2 / basis.cutoff**2))
+        own, other = (materialise((sums / USUAL) ** -power) for power in (OWN_POWER, OTHER_POWER))
+        pulls = gradient[:, None] * graph.vectors.swapaxes(0, 1)
+        return materialise(cls(own[:, None] * spread(other, graph), sums, pulls))
 
-    def by_atom(self, by_group: list[np.ndarray]) -> np.ndarray:
-        """Each group's (GROUP, ...) as one array (M, ...), in the order of the atoms."""
-        filled = [each[: len(g.centres)] for g, each in zip(self.groups, by_group, strict=True)]
-        return np.concatenate(filled)[self._places]
+    def by_sum(self, on_centres: Array, on_others: Array) -> Array:
+        """dE / dz, from dE / d log w summed on either end. Each is (M, S)."""
+        return -(OWN_POWER * on_centres + OTHER_POWER * on_others) / self.sums[:, None]
 
-    def on_others(self, by_pair: list[np.ndarray]) -> np.ndarray:
-        """Each group's (GROUP, K, ...), summed on the neighbours: (M, ...)."""
-        summed = np.zeros((len(self._sums), *by_pair[0].shape[2:]))
-        for matrix, values in zip(self._onto_others, by_pair, strict=True):
-            summed += (matrix @ values.reshape(matrix.shape[1], -1)).reshape(summed.shape)
-        return summed
-
-    def rows(self, on_centres: np.ndarray, on_others: np.ndarray) -> np.ndarray:
-        """Forces and dE / d strain (3 M + 6, S), from dE / d log w summed on either end (M, S)."""
-        by_sum = -(OWN_POWER * on_centres + OTHER_POWER * on_others) / self._sums[:, None]
-        forces = self._pulls @ by_sum.take(self.others, 0)
-        forces += self._pulls.sum(-1)[..., None] * by_sum[:, None]
-        virials = (self._pulls @ self.vectors.swapaxes(1, 2)).reshape(-1, 9)
-        by_strain = UNIT_STRAINS.reshape(6, 9) @ virials.T @ by_sum
-        return np.vstack([forces.reshape(-1, by_sum.shape[1]), by_strain])
+    def slopes(self, graph: Graph, on_centres: Array, on_others: Array) -> tuple[Array, Array]:
+        """The forces (M, 3, S) and dE / d strain (6, S) that come of `by_sum`."""
+        by_sum = materialise(self.by_sum(on_centres, on_others))
+        forces = self.pulls @ materialise(spread(by_sum, graph) + by_sum[:, None])
+        virials = (self.pulls @ materialise(graph.vectors.swapaxes(0, 1)).mT).reshape(-1, 9)
+        return forces, UNIT_STRAINS.reshape(6, 9) @ (virials.T @ by_sum)

@@ -11,11 +11,11 @@ from ase.data import chemical_symbols
 from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.lattice import ISOTROPIC
+from qmcmd.core.lattice import ISOTROPIC, volume
 from qmcmd.errors import InputError
 from qmcmd.potential import evaluation
 from qmcmd.potential.basis import HIGHEST_ORDER, Basis
-from qmcmd.potential.crowding import Crowding
+from qmcmd.potential.graph import Surroundings
 from qmcmd.potential.neighbours import check_geometry
 from qmcmd.potential.network import Network
 from qmcmd.storage import hdf5
@@ -74,7 +74,7 @@ class Potential:
         check_geometry(atoms)
 
     def predict(
-        self, atoms: Atoms, around: Crowding | None = None, single: bool = False
+        self, atoms: Atoms, around: Surroundings | None = None, single: bool = False
     ) -> dict[str, Any]:
         """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
         around = around or evaluation.surroundings(self.basis, atoms)
@@ -82,7 +82,10 @@ class Potential:
         return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
 
     def assess(
-        self, atoms: Atoms, around: Crowding | None = None, results: dict[str, Any] | None = None
+        self,
+        atoms: Atoms,
+        around: Surroundings | None = None,
+        results: dict[str, Any] | None = None,
     ) -> Assessment:
         """The `results` with their errors, and with a warning if they are off the known ground."""
         around = around or evaluation.surroundings(self.basis, atoms)
@@ -94,7 +97,7 @@ class Potential:
         if "stress" in draws:
             draws["pressure"] = -draws["stress"][:, :3].mean(1) / GPa
             results = results | {"pressure": -results["stress"][:3].mean() / GPa}
-            scale = size / atoms.get_volume()
+            scale = size / volume(atoms.cell.array)
             variances = misfit.shear**2 + ISOTROPIC * (misfit.pressure**2 + misfit.shear**2 / 3)
             floors |= {"stress": scale * variances**0.5, "pressure": scale * misfit.pressure / GPa}
         spreads = {name: np.mean(each**2, 0) for name, each in draws.items()}
@@ -126,12 +129,12 @@ class Potential:
         return np.random.default_rng(0).standard_normal((COMMITTEE, self.basis.size)) @ self.root.T
 
     @functools.cached_property
-    def _tables(self) -> list[list[evaluation.Tables]]:
+    def _tables(self) -> list[evaluation.Tables]:
         precisions = np.float64, np.float32
         return [evaluation.tables_of(self.basis, self.weights[None], each) for each in precisions]
 
     @functools.cached_property
-    def _committee(self) -> list[evaluation.Tables]:
+    def _committee(self) -> evaluation.Tables:
         return evaluation.tables_of(self.basis, self._draws, np.float32)
 
     def write(self, path: Path) -> None:
@@ -172,9 +175,9 @@ class Potential:
 
 
 def density(atoms: Atoms) -> float:
-    return len(atoms) / atoms.get_volume() if atoms.pbc.any() else 0.0
+    return len(atoms) / volume(atoms.cell.array) if atoms.pbc.any() else 0.0
 
 
 def _unpacked(rows: np.ndarray, atoms: Atoms) -> dict[str, np.ndarray]:
     values = {"energy": rows[:, 0], "forces": rows[:, 1:-6].reshape(len(rows), -1, 3)}
-    return values | ({"stress": rows[:, -6:] / atoms.get_volume()} if atoms.pbc.any() else {})
+    return values | ({"stress": rows[:, -6:] / volume(atoms.cell.array)} if atoms.pbc.any() else {})

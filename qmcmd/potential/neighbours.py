@@ -1,11 +1,11 @@
 """Each atom's neighbours, at a cost that is linear in the atoms."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from qmcmd.core import lattice, units
 from qmcmd.errors import InputError
@@ -13,8 +13,7 @@ from qmcmd.inputs.atoms import THINNEST_CELL, check_periodicity
 
 CLOSEST = 0.05  # Å
 DENSEST = 20.0  # atoms / Å^3
-GROUP = 32  # atoms whose arrays fit a core's cache
-SLOTS = 16  # the neighbours' axis is a multiple of this, so that few shapes are compiled
+FEW_DISTANCES = 2**18  # so many cost less to try than two trees do to build
 
 
 class Pairs(NamedTuple):
@@ -23,16 +22,6 @@ class Pairs(NamedTuple):
     centres: np.ndarray  # (n,) indices of atoms, ascending
     others: np.ndarray  # (n,)
     vectors: np.ndarray  # (3, n) from the centre to the other
-
-
-class Group(NamedTuple):
-    """Up to GROUP atoms of one element. An empty slot holds atom 0, past the cutoff."""
-
-    kind: int  # the element's place in the basis
-    kinds: np.ndarray  # (GROUP, K) of the neighbours
-    vectors: np.ndarray  # (3, GROUP, K)
-    centres: np.ndarray  # (n,)
-    others: np.ndarray  # (GROUP, K)
 
 
 def check_geometry(atoms: Atoms) -> None:
@@ -56,31 +45,25 @@ def check_geometry(atoms: Atoms) -> None:
 
 def pairs(atoms: Atoms, cutoff: float) -> Pairs:
     points, owners = _with_images(atoms, cutoff)
-    inner, outer = (cKDTree(each, balanced_tree=False) for each in (points[: len(atoms)], points))
-    found = inner.sparse_distance_matrix(outer, cutoff, output_type="ndarray")
-    distinct = np.flatnonzero(found["i"] != found["j"])
-    # Short integers are sorted by counting.
-    keys = found["i"][distinct].astype(np.min_scalar_type(len(atoms)))
-    order = distinct[np.argsort(keys, kind="stable")]
-    centres, images, columns = found["i"][order], found["j"][order], points.T.copy()
+    search = _try_all if len(atoms) * len(points) < FEW_DISTANCES else _search_trees
+    (centres, images), columns = search(points, len(atoms), cutoff), points.T.copy()
     return Pairs(centres, owners[images], columns.take(images, 1) - columns.take(centres, 1))
 
 
-def groups(atoms: Atoms, kinds: np.ndarray, cutoff: float) -> Iterator[Group]:
-    found, count = pairs(atoms, cutoff), len(atoms)
-    sizes = np.bincount(found.centres, minlength=count)
-    slots = np.arange(SLOTS * (sizes.max() // SLOTS + 1))
-    # Index -1 is the empty slot, and the row of empty slots that fills up a group.
-    places = np.where(slots < sizes[:, None], (np.cumsum(sizes) - sizes)[:, None] + slots, -1)
-    places = np.vstack([places, np.full(len(slots), -1)])
-    others = np.append(found.others, 0)
-    vectors = np.column_stack([found.vectors, np.full(3, cutoff)])
-    for kind in np.unique(kinds).tolist():
-        members = np.flatnonzero(kinds == kind)
-        for start in range(0, len(members), GROUP):
-            centres = members[start : start + GROUP]
-            rows = places[np.append(centres, np.full(GROUP - len(centres), -1))]
-            yield Group(kind, kinds[others[rows]], vectors.take(rows, 1), centres, others[rows])
+def _try_all(points: np.ndarray, count: int, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each of the first `count` points, ascending, with each other one within the cutoff."""
+    is_near = cdist(points[:count], points, "sqeuclidean") <= cutoff**2
+    np.fill_diagonal(is_near, False)
+    return np.divmod(np.flatnonzero(is_near), len(points))
+
+
+def _search_trees(points: np.ndarray, count: int, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    inner, outer = (cKDTree(each, balanced_tree=False) for each in (points[:count], points))
+    found = inner.sparse_distance_matrix(outer, cutoff, output_type="ndarray")
+    distinct = np.flatnonzero(found["i"] != found["j"])
+    keys = found["i"][distinct].astype(np.min_scalar_type(count))  # short ones sort by counting
+    order = distinct[np.argsort(keys, kind="stable")]
+    return found["i"][order], found["j"][order]
 
 
 def _with_images(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:

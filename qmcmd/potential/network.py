@@ -16,7 +16,6 @@ The matrices are dense, and their structure makes the energy invariant: see
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,32 +25,8 @@ from qmcmd.core.lattice import UNIT_STRAINS
 from qmcmd.kernels.arrays import materialise, short_sum
 from qmcmd.kernels.compiler import beside_others, kernel
 from qmcmd.kernels.types import Array, PyTree
+from qmcmd.potential.graph import Graph, collect, spread
 from qmcmd.potential.harmonics import harmonics
-from qmcmd.potential.neighbours import GROUP
-
-
-class Graph(NamedTuple):
-    """Of M atoms with K slots each. An empty slot is past the cutoff, and the last is empty."""
-
-    vectors: Any  # (3, M, K)
-    others: Any  # (M, K)
-    incoming: Any  # (M, K): the flat slots that hold this atom, then the last one
-    present: Any  # (M,): 0 for the rows that fill up to a multiple of GROUP
-
-    @classmethod
-    def of(cls, vectors: np.ndarray, others: np.ndarray, cutoff: float) -> "Graph":
-        """From vectors (M, 3, K)."""
-        count, spare, vectors = len(others), -len(others) % GROUP, vectors.swapaxes(0, 1)
-        if spare:
-            vectors = np.pad(vectors, ((0, 0), (0, spare), (0, 0)), constant_values=cutoff)
-            others = np.pad(others, ((0, spare), (0, 0)))
-        filled = np.flatnonzero(vectors[0] < cutoff)
-        held = others.take(filled).astype(np.min_scalar_type(count))
-        incoming, sizes = np.full(others.shape, others.size - 1), np.bincount(held, None, count)
-        is_used = np.arange(others.shape[1]) < sizes[:, None]
-        incoming[:count][is_used] = filled[np.argsort(held, kind="stable")]
-        present = np.arange(len(others)) < count
-        return cls(vectors, others.astype(np.int32), incoming.astype(np.int32), present)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +40,8 @@ class Network:
         """From `to_tree`. Matrices that do not fit together raise KeyError or TypeError."""
         matrices = {name: each for name, each in tree.items() if name != "counts"}
         counts = tuple(tree["counts"].tolist())
-        lone_atom = Graph.of(np.full((1, 3, 2), cutoff), np.zeros((1, 2), int), cutoff)
+        empty = np.zeros((1, 2), int)
+        lone_atom = Graph(np.full((3, 1, 2), cutoff), empty, empty, np.ones(1))
         jax.eval_shape(functools.partial(_energies, cutoff, counts), matrices, lone_atom)
         return cls(cutoff, counts, matrices)
 
@@ -95,7 +71,7 @@ def energies_and_slopes(
 
     energies, pull_back = jax.vjp(energies_at, vectors)
     slopes = materialise(pull_back(graph.present.astype(vectors.dtype))[0])
-    forces = slopes.sum(-1).T - _collect(materialise(slopes.transpose(1, 2, 0)), graph)
+    forces = slopes.sum(-1).T - collect(materialise(slopes.transpose(1, 2, 0)), graph)
     virial = slopes.reshape(3, -1) @ vectors.reshape(3, -1).T
     return energies * graph.present, forces, jnp.sum(UNIT_STRAINS * virial, (1, 2))
 
@@ -114,7 +90,7 @@ def _pair_functions(
     while len(functions) < matrices["radial"].shape[1]:
         functions.append(2 * x * functions[-1] - functions[-2])
     mixing = jnp.broadcast_to(matrices["radial"], (len(x), *matrices["radial"].shape))
-    radial = materialise(mixing) @ materialise(jnp.stack(functions, 1))
+    radial = _product(materialise(mixing), materialise(jnp.stack(functions, 1)))
     angular = harmonics(materialise(vectors / distance), len(counts) - 1)
     parts = []
     for ell, own in enumerate(jnp.split(radial, np.cumsum(counts[:-1]), 1)):
@@ -128,39 +104,28 @@ def _energies(cutoff: float, counts: tuple[int, ...], matrices: PyTree, graph: G
     def unit(features: Array) -> Array:
         return materialise(features * jax.lax.rsqrt(1 + jnp.mean(features**2, 1, keepdims=True)))
 
-    def mixed(block: PyTree, features: Array) -> Array:
-        products = (features @ block["left"]) * (features @ block["right"])
-        hidden = jax.nn.silu(features @ block["inner"] + block["bias"])
-        return products @ block["back"] + hidden @ block["outer"]
+    def hidden(layer: PyTree, features: Array) -> Array:
+        return jax.nn.silu(features @ layer["inner"] + layer["bias"])
 
     pairs = _pair_functions(cutoff, counts, matrices, graph.vectors)
     features = pairs.sum(-1) @ matrices["receive"]
-    for _, layer in sorted(matrices["layers"].items()):
+
+    def received(layer: PyTree, features: Array) -> tuple[Array, Array]:
         if "send" in layer:
-            sent = _spread(unit(features) @ layer["send"], graph)
-            features += (
-                _product(pairs, materialise(sent)).reshape(len(pairs), -1) @ layer["receive"]
-            )
-        features += mixed(layer, unit(features))
-    return features @ matrices["readout"]
+            sent = materialise(spread(unit(features) @ layer["send"], graph))
+            features += _product(pairs, sent).reshape(len(pairs), -1) @ layer["receive"]
+        return features, unit(features)
 
-
-# Each of these two is the other's transpose. JAX would scatter, which is slow on a CPU.
-@jax.custom_vjp
-def _spread(by_atom: Array, graph: Graph) -> Array:
-    return by_atom.at[graph.others].get(mode="promise_in_bounds")
-
-
-@jax.custom_vjp
-def _collect(by_slot: Array, graph: Graph) -> Array:
-    flat = by_slot.reshape(-1, by_slot.shape[-1])
-    gathered = materialise(flat.at[graph.incoming.T].get(mode="promise_in_bounds"))
-    ones = jnp.ones(len(gathered), flat.dtype)
-    return (ones @ gathered.reshape(len(gathered), -1)).reshape(len(by_slot), -1)
-
-
-_spread.defvjp(lambda x, graph: (_spread(x, graph), graph), lambda g, y: (_collect(y, g), None))
-_collect.defvjp(lambda x, graph: (_collect(x, graph), graph), lambda g, y: (_spread(y, g), None))
+    *layers, last = (layer for _, layer in sorted(matrices["layers"].items()))
+    for layer in layers:
+        features, u = received(layer, features)
+        products = (u @ layer["left"]) * (u @ layer["right"])
+        features += products @ layer["back"] + hidden(layer, u) @ layer["outer"]
+    # Of the last layer's products only one sum is read, and that is a quadratic form of u.
+    (features, u), readout = received(last, features), matrices["readout"]
+    form = (last["left"] * (last["back"] @ readout)) @ last["right"].T
+    direct = features @ readout + hidden(last, u) @ (last["outer"] @ readout)
+    return direct + jnp.sum(u @ form * u, 1)
 
 
 @jax.custom_vjp

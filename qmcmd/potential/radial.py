@@ -19,7 +19,7 @@ def channels(basis: Basis, kind: Array, kinds: Array, distance: Array, weights: 
 
     They end flat at r = 0, so the repulsion wins there whatever the weights.
     """
-    scale = SCALE * _pair_sum(bond_radii(np.array(basis.elements)), kind, kinds, distance)
+    scale = SCALE * pair_sum(bond_radii(np.array(basis.elements)), kind, kinds, distance)
     near, far = (1 / (1 + (r / scale) ** 2) for r in (distance, basis.cutoff))
     closeness = (near - far) / (1 - far)
     fade = jnp.maximum(1 - (distance / basis.cutoff) ** 2, 0) ** 2 * near
@@ -35,16 +35,16 @@ def channels(basis: Basis, kind: Array, kinds: Array, distance: Array, weights: 
 def repulsion(basis: Basis, kind: Array, kinds: Array, distance: Array) -> Array:
     """A screened Coulomb core, in eV, which fades out a little past a bond's length."""
     numbers = np.array(basis.elements)
-    rate = _pair_sum(numbers**0.23, kind, kinds, distance) / (0.8854 * Bohr)
+    rate = pair_sum(numbers**0.23, kind, kinds, distance) / (0.8854 * Bohr)
     screening = sum(share * jnp.exp(-decay * rate * distance) for share, decay in SCREENING)
     reach = jnp.minimum(
-        CORE_REACH * _pair_sum(bond_radii(numbers), kind, kinds, distance), basis.cutoff
+        CORE_REACH * pair_sum(bond_radii(numbers), kind, kinds, distance), basis.cutoff
     )
     fade = jnp.maximum(1 - (distance / reach) ** 2, 0) ** 3
-    charges = jnp.exp(_pair_sum(np.log(numbers), kind, kinds, distance))
+    charges = jnp.exp(pair_sum(np.log(numbers), kind, kinds, distance))
     return Hartree * Bohr * charges / distance * screening * fade
 
 
-def _pair_sum(by_element: np.ndarray, kind: Array, kinds: Array, like: Array) -> Array:
+def pair_sum(by_element: np.ndarray, kind: Array, kinds: Array, like: Array) -> Array:
     values = jnp.asarray(by_element, like.dtype)
     return 2 * values[0] if len(values) == 1 else values[kind] + values[kinds]

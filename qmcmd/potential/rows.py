@@ -7,7 +7,7 @@ from ase.units import GPa
 
 from qmcmd.core.lattice import ISOTROPIC
 from qmcmd.potential.basis import Basis
-from qmcmd.potential.evaluation import design
+from qmcmd.potential.design import design
 from qmcmd.potential.model import density
 from qmcmd.potential.network import Network
 from qmcmd.storage.frame import Frame

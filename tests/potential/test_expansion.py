@@ -8,8 +8,10 @@ from ase.neighborlist import neighbor_list
 from scipy.spatial.transform import Rotation
 
 from qmcmd import InputError, LearnedCalculator
-from qmcmd.potential import evaluation, neighbours
+from qmcmd.potential import neighbours
 from qmcmd.potential.basis import Basis
+from qmcmd.potential.design import design
+from qmcmd.potential.graph import Surroundings
 from qmcmd.potential.model import Ground, Misfit, Potential
 
 pytestmark = pytest.mark.xdist_group("expansion")
@@ -33,14 +35,24 @@ def thin_cell():
     return attached(Atoms("HLiHHLi", scaled_positions=fractions, cell=cell, pbc=True))
 
 
-def test_neighbours_are_those_that_ase_finds():
-    atoms = thin_cell()
+@pytest.mark.parametrize("repeats", [1, 4], ids=["all distances", "trees"])
+def test_neighbours_are_those_that_ase_finds(repeats):
+    atoms = thin_cell() * repeats
     found = neighbours.pairs(atoms, 4.0)
     ours, theirs = (
         sorted(np.column_stack(each).round(7).tolist())
         for each in ((*found[:2], found.vectors.T), neighbor_list("ijD", atoms, 4.0))
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_a_pair_at_the_cutoff_that_is_found_one_way_changes_nothing():
+    atoms = thin_cell()
+    found, kinds = neighbours.pairs(atoms, BASIS.cutoff), (atoms.numbers == 3).astype(int)
+    extra = np.r_[0, found.centres], np.r_[3, found.others]
+    one_way = neighbours.Pairs(*extra, np.c_[[0, 0, BASIS.cutoff], found.vectors])
+    forces = POTENTIAL.predict(atoms, Surroundings.of(one_way, kinds, BASIS.cutoff))["forces"]
+    np.testing.assert_allclose(forces, atoms.get_forces(), atol=1e-10)
 
 
 def test_forces_and_stress_are_the_slopes_of_the_energy():
@@ -53,7 +65,7 @@ def test_forces_and_stress_are_the_slopes_of_the_energy():
 
 def test_the_fit_sees_the_same_function_as_the_dynamics():
     atoms = thin_cell() * (4, 2, 2)  # several groups of one element
-    matrix, core = evaluation.design(BASIS, attached(atoms))
+    matrix, core = design(BASIS, attached(atoms))
     virial = atoms.get_stress() * atoms.get_volume()
     expected = np.r_[atoms.get_potential_energy(), atoms.get_forces().ravel(), virial]
     np.testing.assert_allclose(matrix @ WEIGHTS + core, expected, atol=1e-8)

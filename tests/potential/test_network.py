@@ -17,7 +17,7 @@ from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
 from qmcmd.dynamics import NoisyLangevin
 from qmcmd.jobs.fitting import fit_files
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.potential import evaluation
+from qmcmd.potential.design import design
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
 from qmcmd.statistics.residuals import rms_without_noise
@@ -78,7 +78,7 @@ def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():
 def test_a_fit_from_it_keeps_the_network_and_sees_the_same_function(tmp_path):
     fit_files([DATASET / "unfitted.extxyz"], tmp_path / "run", None, {"potential": "hydrogen"})
     fitted, atoms = Potential.read(tmp_path / "run" / "potential.h5"), thin_cell()
-    matrix, fixed = evaluation.design(SHIPPED.basis, atoms, SHIPPED.network)
+    matrix, fixed = design(SHIPPED.basis, atoms, SHIPPED.network)
     forces = fitted.predict(atoms)["forces"]
     np.testing.assert_allclose(forces.ravel(), (matrix @ fitted.weights + fixed)[1:-6], atol=1e-9)
     np.testing.assert_allclose(forces, atoms.get_forces(), atol=0.1)
