@@ -67,6 +67,15 @@ def test_at_constant_pressure_a_gas_of_four_has_the_volume_of_five():
     agrees(averages, "volume", 5 * units.kB * 50_000 / (100 * units.GPa), 0.04)
 
 
+def test_without_a_thermostat_a_gas_holds_the_pressure_by_its_motion():
+    """V = 2 K / 3 P. A barostat that left the motion out would crush the gas."""
+    atoms = toy.free_atoms(4, 3.2)
+    atoms.set_momenta(np.random.default_rng(0).normal(0, 2, (4, 3)))
+    volume = 2 * atoms.get_kinetic_energy() / (3 * 100 * units.GPa)
+    ideal_gas(atoms, 100, pressure=100, friction=0, timestep=2, every=20)
+    assert atoms.get_volume() == pytest.approx(volume, rel=1e-4)
+
+
 def test_molecules_count_only_while_they_keep_their_partner():
     first = Atoms("H6", [[x, 0, 0] for x in (0, 0.7, 3, 3.8, 4.7, 8)], cell=[12] * 3, pbc=True)
     swapped = first.copy()
