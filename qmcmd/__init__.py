@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 if "jax" in sys.modules:
     import_module("qmcmd.kernels.types")  # turns on float64 before the caller makes any array
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "LearnedCalculator", "QMCCalculator", "System", "measure"]
 
 # Loaded on first use, so that bad input is refused before JAX is imported.

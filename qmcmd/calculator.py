@@ -22,8 +22,10 @@ from ase.units import GPa
 
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.inputs import electrons
-from qmcmd.inputs.atoms import notes, summary, to_system
-from qmcmd.inputs.config import Settings, merge, resolve
+from qmcmd.inputs.atoms import checked_system, is_bulk, notes, summary, to_system
+from qmcmd.inputs.config import Settings, given_settings, merge, resolve
+from qmcmd.inputs.migration import LOWEST_SPIN
+from qmcmd.jobs.continuation import continued
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned, OpenSource, QuantumMonteCarlo
 from qmcmd.parallel.mpi import MPIRanks, launched_ranks
@@ -32,6 +34,8 @@ from qmcmd.storage.folder import FolderBusyError, RunFolder
 
 # Changing these leaves the trained wave function valid.
 PER_CALCULATION = {"force_error", "stress_error", "charge", "spin", "twist"}
+MAY_DIFFER = {*PER_CALCULATION, "pseudopotentials"}  # from those in its folder
+NEARBY_STRAIN = 0.5
 SAME_GEOMETRY = 1e-8  # Å; ranks on unlike processors may round differently
 
 
@@ -51,6 +55,7 @@ def _in_keywords(error: InputError) -> CalculatorInputError:
     text = text.replace("Unknown setting", "Unknown keyword")
     text = re.sub(r"(Did you mean )`(\w+)\.(\w+)`", r'\1`\2={"\3": ...}`', text)
     text = re.sub(r"--pseudopotentials (ccecp|none)", r'`pseudopotentials="\1"`', text)
+    text = text.replace("--no-bulk", "`bulk=False`")
     text = re.sub(r"--([a-z][a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
     return CalculatorInputError(text)
 
@@ -61,8 +66,8 @@ class QMCCalculator(Calculator):
     One calculation serves all three. A nearby geometry starts warm from the one before.
 
     Args:
-        directory: a folder for results, trajectory and checkpoints. A later calculator with the
-            same settings continues from it. By default nothing is written.
+        directory: a folder for results, trajectory and checkpoints. A later calculator
+            continues from it, with its settings. By default nothing is written.
         config: a TOML file of settings.
         quiet: print no progress.
         settings: the shared options, such as `preset="quick"` or `ranks=2`. A section is a
@@ -85,12 +90,14 @@ class QMCCalculator(Calculator):
         **settings: Any,
     ) -> None:
         self.errors: dict[str, Any] = {}
-        self.force_covariance: np.ndarray | None = None
+        self.force_covariance: np.ndarray | float | None = None
         self.size_correction: dict[str, Any] | None = None
         self._folder = None if directory is None else RunFolder(Path(directory).absolute())
         self._config, self._quiet = config, quiet
         self._run: Run | None = None
         self._options: dict[str, Any] = {}
+        self._stored: dict[str, Any] = {}  # the settings of the run in the folder
+        self._checked: Atoms | None = None  # the last atoms that were no continuation of others
         self._is_copy = False
         launched = launched_ranks()
         self.world = MPIRanks(launched) if launched > 1 else None
@@ -118,15 +125,15 @@ class QMCCalculator(Calculator):
         )
         if changed and not (changed.keys() <= {"force_error", "stress_error"} and precise_enough):
             self.reset()
-        if self._run is not None and changed.keys() <= PER_CALCULATION:
-            self._run.settings = self._settings
-        else:
+        if changed.keys() - {"force_error", "stress_error"}:
+            self._checked = None
+        if not changed.keys() <= PER_CALCULATION:
             self.close()
         return changed
 
     def _resolved(self, options: dict[str, Any]) -> Settings:
         try:
-            settings = resolve(self._config, options)
+            settings = resolve(options=merge(self._stored, given_settings(self._config, options)))
             if self.world is None:
                 return settings
             if settings.ranks not in (1, self.world.size):
@@ -185,11 +192,16 @@ class QMCCalculator(Calculator):
         try:
             if self.world is not None:
                 subject = _common_atoms(subject, self.world)
-            system = to_system(subject, self._settings)
+            if self._run is None and self._folder is not None and self._folder.holds_run:
+                self._continue_from(self._folder, subject)
+                self._settings = self._resolved(self._options)
+            settings = self._settings_for(subject)
             if self._run is None:
+                system = to_system(subject, settings)
                 greeting = [summary(subject, system)]
-                greeting += [] if self._settings.potential else notes(system, self._settings)
+                greeting += [] if settings.potential else notes(subject, system, settings)
                 self._run = self._open("\n".join(greeting))
+            self._run.settings = settings
             self._run.optimize(subject)
             frame = self._run.measure(subject)
             self._run.store(frame)
@@ -206,7 +218,24 @@ class QMCCalculator(Calculator):
             for message in frame.warnings:
                 warnings.warn(message, stacklevel=2)
         self.results, self.errors = frame.results, frame.errors
-        self.force_covariance, self.size_correction = frame.force_covariance, frame.size_correction
+        self.force_covariance, self.size_correction = frame.noise, frame.size_correction
+
+    def _continue_from(self, folder: RunFolder, atoms: Atoms) -> None:
+        """Take over the run's settings, but for those that each calculation has anew."""
+        folder.check_command("calculator")
+        given = given_settings(self._config, self._options)
+        lasting = {name: value for name, value in given.items() if name not in PER_CALCULATION}
+        stored = continued(folder, lasting, [atoms])
+        kept = {"spin"} if stored.spin == LOWEST_SPIN else set()
+        self._stored = stored.model_dump(exclude=PER_CALCULATION - kept, exclude_none=True)
+
+    def _settings_for(self, atoms: Atoms) -> Settings:
+        """Nearby geometries keep the method of the first, so that their energies compare."""
+        first = self._checked
+        if first is None or not _is_nearby(first, atoms):
+            (to_system if self._settings.potential else checked_system)(atoms, self._settings)
+            first = self._checked = atoms
+        return self._settings.model_copy(update={"bulk": is_bulk(first, self._settings)})
 
     def _open(self, greeting: str) -> Run:
         ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)
@@ -218,7 +247,7 @@ class QMCCalculator(Calculator):
                 warnings.warn(f"{error} This copy of the calculator stores nothing.", stacklevel=2)
                 self._folder = None
         if self._folder is not None and leads:
-            self._folder.open("calculator", "any", self._settings, [])
+            self._folder.open("calculator", "any", self._settings, [], MAY_DIFFER)
         if ranks is not None:
             ranks.rest()
         source: OpenSource = functools.partial(QuantumMonteCarlo, ranks=ranks)
@@ -236,6 +265,17 @@ class QMCCalculator(Calculator):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _is_nearby(first: Atoms, atoms: Atoms) -> bool:
+    def kind(each: Atoms) -> tuple:
+        sums = each.get_initial_charges().sum(), each.get_initial_magnetic_moments().sum()
+        return each.numbers.tolist(), each.pbc.tolist(), electrons.stated(each), sums
+
+    if kind(first) != kind(atoms) or not atoms.pbc.all():
+        return kind(first) == kind(atoms)
+    strain = np.linalg.solve(first.cell.array, atoms.cell.array) - np.eye(3)
+    return bool(np.abs(strain).max() <= NEARBY_STRAIN)
 
 
 def _common_atoms(atoms: Atoms, ranks: Ranks) -> Atoms:

@@ -3,10 +3,10 @@
 import dataclasses
 
 from qmcmd.dynamics import NoisyLangevin
-from qmcmd.dynamics.freedom import free_coordinates
 from qmcmd.errors import LostError
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
+from qmcmd.jobs.source import Learned
 from qmcmd.storage.frame import Frame
 from qmcmd.trajectory.averages import summarise
 from qmcmd.trajectory.stepper import Stepper
@@ -24,7 +24,7 @@ def md(
     options: Options = None,
     more_steps: int | None = None,
 ) -> str:
-    """Damped velocity Verlet, or Langevin dynamics if `md.temperature` is set.
+    """Damped velocity Verlet, or with a thermostat if `md.temperature` is set.
 
     With `more_steps`, stop after that many new frames: a schedule then continues the trajectory.
     """
@@ -40,13 +40,20 @@ def md(
         try:
             while job.settings.potential and stepper.step <= last:
                 many_steps(run, stepper, min(last, settings.every * (len(run.frames) + stride)))
-        except LostError:
+            while stepper.step <= last:
+                optimize(run, stepper.atoms)
+                advance(run, stepper, measure(run, stepper.atoms))
+            frames = run.frames[: count + 1]
+            summary = summarise(frames, settings, job.atoms)
+            if isinstance(run.source, Learned):
+                from qmcmd.trajectory.extrapolation import within_domain
+
+                is_finished = len(frames) > count
+                summary = within_domain(run.source.potential, job, frames, summary, is_finished)
+        except LostError as error:
+            job.folder.note(summary={"averages": None, "stopped": str(error)})
             finish(run)
             raise
-        while stepper.step <= last:
-            optimize(run, stepper.atoms)
-            advance(run, stepper, measure(run, stepper.atoms))
-        summary = summarise(run.frames[: count + 1], settings, free_coordinates(job.atoms))
         if isinstance(dynamics := stepper.dynamics, NoisyLangevin) and not job.settings.potential:
             summary |= {"noise_share": dynamics.noise_share, "advice": dynamics.advice}
             run.say(f"Force noise causes {dynamics.noise_share:.1%} of the friction.")
@@ -60,7 +67,7 @@ def advance(run: Run, stepper: Stepper, frame: Frame) -> None:
     frame.load_into(stepper.atoms)
     stepper.arrive()
     if stepper.step % stepper.settings.every == 0:
-        run.store(dataclasses.replace(frame, momenta=stepper.atoms.get_momenta()))
+        run.store(dataclasses.replace(frame, **stepper.frame_fields()))
     advised = getattr(stepper.dynamics, "advice", None)
     stepper.leave()
     if (advice := getattr(stepper.dynamics, "advice", None)) and not advised:

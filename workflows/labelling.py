@@ -7,7 +7,7 @@ from ase import Atoms
 from prefect import flow
 
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.atoms import to_system
+from qmcmd.inputs.atoms import checked_system
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import QuantumMonteCarlo
@@ -48,6 +48,8 @@ def label_all(run: Run, structures: list[Atoms]) -> None:
 @step_task("label frames side by side")
 def label_side_by_side(run: Run, structures: list[Atoms]) -> bool:
     try:
+        for atoms in structures:
+            checked_system(atoms, run.settings)
         frames = cast(QuantumMonteCarlo, run.source).side_by_side(structures, run.settings)
     except (InputError, CalculationError):
         run.restart()
@@ -69,7 +71,7 @@ def label_or_record(run: Run, atoms: Atoms) -> None:
 @step_task("label frame")
 def label_frame(run: Run, atoms: Atoms) -> None:
     """A calculation that fails gets a second try on new ranks."""
-    to_system(atoms, run.settings)
+    checked_system(atoms, run.settings)
     for last_try in (False, True):
         try:
             run.optimize(atoms)

@@ -1,6 +1,7 @@
 """Active learning: explore with the potential, label where it is least sure, fit, and repeat."""
 
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ase import Atoms
@@ -69,8 +70,12 @@ def explore(job: Job, run: Run, potential: "Potential | None", ahead: int) -> At
 @step_task("fit potential")
 def fit(run: Run, fitter: "Fitter") -> "Potential | None":
     assert run.folder is not None
-    run.folder.write_labels(run.frames)
-    potential = fitter.fit(run.frames, run.folder)
+    from qmcmd.potential.labels import with_pseudopotentials
+
+    frames, text = list(run.frames), run.folder.pseudopotentials()
+    run.folder.write_labels(frames)
+    labels = [replace(f, electrons=with_pseudopotentials(f.electrons, text)) for f in frames]
+    potential = fitter.fit(labels, run.folder)
     if run.frames and (error := _force_error(potential)):
         run.say(f"Force error on labels left out, without their noise: {error} eV/Å")
     return potential

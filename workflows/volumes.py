@@ -4,7 +4,8 @@ import numpy as np
 from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.jobs.job import prepare, scaled
+from qmcmd.jobs.defaults import scaled
+from qmcmd.jobs.job import prepare
 from qmcmd.statistics.equation_of_state import fitted_pressure
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize

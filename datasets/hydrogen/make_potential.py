@@ -5,6 +5,7 @@ With no steps, only the terms are fitted again.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
@@ -17,9 +18,11 @@ from teacher import Teacher, term_widths
 
 from qmcmd.potential import regression
 from qmcmd.potential.basis import Basis
+from qmcmd.potential.domain import Domain
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Misfit, Potential
 from qmcmd.potential.network import Network
+from qmcmd.potential.provenance import Provenance
 from qmcmd.potential.rows import Rows
 from qmcmd.storage.potentials import POTENTIAL
 
@@ -53,11 +56,13 @@ def potential(teacher, labels, weights):
     for label, error in zip(labels, teacher.size_errors(), strict=True):
         own = Rows.of(BASIS, label, network)
         rows.append(own._replace(values=own.values - error, whole=own.whole - error))
-    ground, centre = regression.ground_of(rows), np.zeros(BASIS.size)
+    force, centre = regression.usual_force(rows), np.zeros(BASIS.size)
     centre[0] = training.MEAN_ENERGY
     prior = np.diag(np.r_[1, term_widths(BASIS, (0.5, 0, -1, -2), 0.4)])
     misfit = Misfit(0.1, 0.2, 0.1, 0.2)
-    return regression.fit(BASIS, rows, Potential(BASIS, centre, prior, misfit, ground, {}, network))
+    start = Potential(BASIS, centre, prior, misfit, force, Domain.of([], force), {}, network)
+    provenance = Provenance.of(labels)._replace(pseudopotentials="none")
+    return replace(regression.fit(BASIS, rows, start), provenance=provenance)
 
 
 if __name__ == "__main__":

@@ -11,12 +11,11 @@ from qmcmd.hamiltonian.system import System
 LARGEST_HOLLOW = 5.5  # bohr from any nucleus; solid argon and hydrogen at no pressure stay below
 
 
-def has_vacuum(system: System) -> bool:
-    """Whether the cell is a box around a molecule, a wire or a slab."""
-    assert system.cell is not None
-    cell = lattice.reduction(system.cell) @ system.cell
-    nuclei = lattice.wrap(system.positions, cell) + (lattice.NEARBY @ cell)[:, None]
-    probes = lattice.monkhorst_pack((15, 15, 15)) % 1 @ cell + system.positions[0]
+def has_vacuum(positions: np.ndarray, cell: np.ndarray) -> bool:
+    """Whether the cell is a box around a molecule, a wire or a slab. In bohr."""
+    cell = lattice.reduction(cell) @ cell
+    nuclei = lattice.wrap(positions, cell) + (lattice.NEARBY @ cell)[:, None]
+    probes = lattice.monkhorst_pack((15, 15, 15)) % 1 @ cell + positions[0]
     distances, _ = KDTree(nuclei.reshape(-1, 3)).query(lattice.wrap(probes, cell))
     return bool(distances.max() > LARGEST_HOLLOW)
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import sys
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +13,7 @@ import typer
 
 import qmcmd
 from qmcmd.cli.options import Json, Shared, with_shared_options
-from qmcmd.inputs.atoms import describe, summary
+from qmcmd.inputs.atoms import describe, is_bulk, notes, summary
 from qmcmd.inputs.config import resolve
 from qmcmd.jobs.job import Job, prepare, read_input
 from qmcmd.jobs.source import QuantumMonteCarlo
@@ -46,13 +47,13 @@ def _main(
 @with_shared_options
 def inspect(structure: Structure, shared: Shared) -> None:
     """Say what was understood, and compute nothing."""
-    frames, systems, warnings = read_input(
-        "inspect", structure, resolve(shared.config, shared.options)
-    )
+    settings = resolve(shared.config, shared.options)
+    (atoms,), (system,), warnings = read_input("inspect", structure, settings)
     if shared.as_json:
-        print(json.dumps(describe(frames[0], systems[0], warnings)))
+        print(json.dumps(describe(atoms, system, warnings) | {"bulk": is_bulk(atoms, settings)}))
     else:
-        print(summary(frames[0], systems[0]), *(f"Warning: {each}" for each in warnings), sep="\n")
+        lines = [*notes(atoms, system, settings), *(f"Warning: {each}" for each in warnings)]
+        print(summary(atoms, system), *lines, sep="\n")
 
 
 @app.command()
@@ -68,10 +69,11 @@ def forces(structure: Structure, shared: Shared) -> None:
             run.optimize(job.atoms)
             run.store(run.measure(job.atoms))
         write_report(job.folder)
+        frame = run.frames[0]
     if shared.as_json:
-        print(json.dumps(run.frames[0].to_json() | {"output": str(job.folder.path)}))
+        print(json.dumps(frame.to_json() | {"output": str(job.folder.path)}))
     else:
-        print_frame(run.frames[0])
+        print_frame(frame)
 
 
 @app.command()
@@ -84,13 +86,13 @@ def md(
     ] = None,
     timestep: Annotated[float | None, typer.Option(help="In fs; by default 0.5.")] = None,
     friction: Annotated[
-        float | None, typer.Option(help="In 1/fs; 0.2, or 0.02 at a temperature.")
+        float | None, typer.Option(help="In 1/fs; 0.2, or at a temperature what suits the phase.")
     ] = None,
     temperature: Annotated[float | None, typer.Option(help="In K.")] = None,
     pressure: Annotated[float | None, typer.Option(help="Keep this pressure, in GPa.")] = None,
     every: Annotated[int | None, typer.Option(help="Store every Nth frame.")] = None,
 ) -> None:
-    """Damped velocity Verlet; Langevin dynamics when a temperature is given."""
+    """Damped velocity Verlet; with a thermostat when a temperature is given."""
     section = {
         "steps": steps,
         "timestep": timestep,
@@ -265,11 +267,16 @@ def _call_flow(command: str, source: Path, output: Path | None, shared: Shared, 
         flow(*paths, shared.options, *more)
 
 
-def _print_results(folder: RunFolder, frames: list[Frame] | None, as_json: bool) -> None:
+def _print_results(folder: RunFolder, frames: Sequence[Frame] | None, as_json: bool) -> None:
     summary = folder.record().get("summary", {})
     if as_json:
-        record = {} if frames is None else {"frames": [frame.to_json() for frame in frames]}
-        print(json.dumps(record | summary | {"output": str(folder.path)}))
+        rest = json.dumps(summary | {"output": str(folder.path)})
+        if frames is not None:  # one by one, since a long run's need not fit in memory
+            print('{"frames": [', end="")
+            for index, frame in enumerate(frames):
+                print(", " * bool(index), json.dumps(frame.to_json()), sep="", end="")
+            rest = f"], {rest[1:]}"
+        print(rest)
         return
     if frames is not None:
         import_module("qmcmd.cli.printing").print_frames(frames)

@@ -1,5 +1,7 @@
 """Results as tables on standard output."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from ase.symbols import Symbols
 from rich.console import Console
@@ -32,7 +34,7 @@ def print_frame(frame: Frame) -> None:
     Console().print(table)
 
 
-def print_frames(frames: list[Frame]) -> None:
+def print_frames(frames: Sequence[Frame]) -> None:
     table = Table(*COLUMNS, box=None)
     is_learned = bool(frames) and not frames[-1].failure and frames[-1].force_covariance is None
     for row in table_rows(frames)[-LEARNED_ROWS if is_learned else 0 :]:

@@ -13,20 +13,20 @@ FASTEST = 2 / RELAXATION  # of log V, so that a start far from the pressure is n
 
 def rescale(
     atoms: Atoms,
-    virial: float,
     pressure: float,
+    wanted: float,
     temperature: float,
     timestep: float,
     random: np.random.Generator,
 ) -> None:
-    """d log V = rate (N T / V + virial - pressure) + sqrt(2 T rate / V) xi, in ASE's units.
+    """d log V = rate (pressure - wanted) + sqrt(2 T rate / V) xi, in ASE's units.
 
-    The rate is dt / (modulus x time). Any guess of the modulus gives the same ensemble.
+    The `pressure` includes its kinetic part. The rate is dt / (modulus x time), and any guess of
+    the modulus gives the same ensemble. Fixed coordinates stay where they are.
     """
-    volume, rate = atoms.get_volume(), timestep / RELAXATION / (SOFTEST + 3 * abs(pressure))
-    drift = rate * (len(atoms) * temperature / volume + virial - pressure)
-    width = np.sqrt(2 * temperature * rate / volume)
+    volume, rate = atoms.get_volume(), timestep / RELAXATION / (SOFTEST + 3 * abs(wanted))
+    drift, width = rate * (pressure - wanted), np.sqrt(2 * temperature * rate / volume)
     limit = FASTEST * timestep + width
     factor = np.exp((np.clip(drift, -limit, limit) + width * random.standard_normal()) / 3)
     atoms.set_cell(atoms.cell.array * factor, apply_constraint=False)
-    atoms.set_positions(atoms.positions * factor, apply_constraint=False)
+    atoms.set_positions(atoms.positions * factor)

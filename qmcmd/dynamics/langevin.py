@@ -95,7 +95,7 @@ class NoisyLangevin(Integrator):
 
     def _noise_modes(self, forces: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, Any]:
         """The friction that the noise calls for, and its modes; None without noise."""
-        if np.isscalar(getattr(self.atoms.calc, "force_covariance", None)):
+        if is_noiseless(self.atoms.calc):
             return np.zeros(len(roots)), None
         heating = (
             self.dt * self._covariance(forces) / np.outer(roots, roots) / (2 * self.temperature)
@@ -137,6 +137,11 @@ class NoisyLangevin(Integrator):
 
     def todict(self) -> dict[str, Any]:
         return {**super().todict(), "temperature_K": self.temperature / units.kB}
+
+
+def is_noiseless(calculator: Any) -> bool:
+    """Whether it says so, with the number 0 as its `force_covariance`."""
+    return bool(np.isscalar(getattr(calculator, "force_covariance", None)))
 
 
 def _shared_seed() -> int:

@@ -13,6 +13,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from qmcmd.dynamics import quadratic
 from qmcmd.dynamics.freedom import free_directions, rigid_moves
+from qmcmd.dynamics.langevin import is_noiseless
 from qmcmd.errors import InputError
 
 LONGEST_MOVE, LONGEST_PROBE, USUAL_PROBE = 0.1, 0.2, 0.02  # Å
@@ -207,6 +208,8 @@ class NoisyRelaxation(Dynamics):
         """The covariance of the forces on all coordinates."""
         stated = getattr(self.atoms.calc, "errors", None) or {}
         noise = getattr(self.atoms.calc, "force_covariance", None)
+        if is_noiseless(self.atoms.calc):  # its `errors` are a model's, and do not hide the minimum
+            stated, noise = {}, None
         if noise is None:
             errors = np.broadcast_to(stated.get("forces", self.force_error), (len(self.atoms), 3))
             noise = np.diag(errors.ravel() ** 2)

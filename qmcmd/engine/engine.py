@@ -75,9 +75,11 @@ class Engine:
             checkpoint.save(self.folder, tree)
 
     @one_blas_thread
-    def optimize(self, system: System) -> dict[str, Any]:
-        """Move to `system` and optimise there. Returns the `history`."""
+    def optimize(self, system: System, bulk: bool | None = None) -> dict[str, Any]:
+        """Move to `system` and optimise there, with `bulk` if given. Returns the `history`."""
         cache.make_room()
+        if bulk is not None:
+            self.settings = self.settings.model_copy(update={"bulk": bulk})
         followed = self.ensemble and following.follow(
             self.ensemble, system, self.settings, self.ranks
         )
@@ -145,17 +147,20 @@ class Engine:
         fewest = FEWEST_GPU_WALKERS if compiler.gpu_memory() else FEWEST_CPU_WALKERS
         return max(self.ranks.size // math.ceil(self.settings.sampling.walkers / fewest), 1)
 
-    def side_by_side(self, systems: list[System], *wanted: float | None) -> list[Result]:
-        """Optimise and measure each system on a group of its own, from the present ensemble.
+    def side_by_side(
+        self, systems: list[tuple[System, bool | None]], *wanted: float | None
+    ) -> list[Result]:
+        """Optimise and measure each system, with its `bulk`, on a group of its own.
 
-        That of the last system takes its place, so one checkpoint holds all that a restart needs.
+        All start from the present ensemble. That of the last system takes its place, so one
+        checkpoint holds all that a restart needs.
         """
         assert self.ensemble is not None
         index, group = self.ranks.split(len(systems))
         member = Engine(self.settings, None, group, self._report_or_stop)
         member._draws, start = self._draws, snapshot.gathered(self.ensemble, self.ranks)
         member.ensemble = snapshot.shared_out(start, member._context())
-        member.optimize(systems[index])
+        member.optimize(*systems[index])
         result = member.measure(*wanted), member.history()
         end = snapshot.gathered(member.ensemble, group)
         *_, last = self.ranks.gather(end if self.ranks.rank == self.ranks.size - 1 else None)

@@ -43,7 +43,7 @@ SHEAR_BY_CHANCE = 3  # noise alone passes this many times its mean square once i
 def applies(system: System, settings: EstimatorSettings) -> bool:
     """The paper's estimators, which the other settings choose, stay as the paper has them."""
     usual = settings.cutoff == "each_end" and settings.epsilon != "scan"
-    wanted = usual and settings.control_variates and settings.softest_gap > 0
+    wanted = usual and settings.control_variates and settings.shrinkage
     large = system.cell is not None and len(system.numbers) >= FEWEST_ATOMS
     return wanted and large and not system.has_pseudopotentials
 

@@ -24,8 +24,8 @@ class EstimatorSettings(SettingsGroup):
     """Bias moments that the smooth cutoff cancels."""
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
     """In bohr. `auto` is 0.4 of the median node distance; `scan` applies the paper's rule."""
-    softest_gap: float = Field(default=0.05, ge=0, le=1)
-    """0 makes forces the exact slope. Any other value shrinks the bands' noise in a large cell."""
+    shrinkage: bool = True
+    """Shrink the bands' noisy part of a large cell's forces. Labels are exact by default."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""
     observables: tuple[Observable, ...] = ()

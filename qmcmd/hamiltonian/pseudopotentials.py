@@ -7,6 +7,7 @@ beta r^(n - 2) exp(-alpha r^2), in Ha and bohr.
 """
 
 import functools
+import hashlib
 import math
 from collections.abc import Iterable
 from importlib import resources
@@ -64,6 +65,13 @@ def for_elements(text: str, numbers: frozenset[int]) -> dict[int, Pseudopotentia
             "NWChem's ECP format, hydrogen too."
         )
     return {number: _checked(number, found[SYMBOLS[number]]) for number in sorted(numbers)}
+
+
+def name_of(text: str) -> str:
+    """`none`, `ccecp`, or the digest of a file's text."""
+    if text in ("none", "ccecp") or text.split() == ccecp().split():
+        return "none" if text == "none" else "ccecp"
+    return "sha256:" + hashlib.sha256(" ".join(text.split()).encode()).hexdigest()[:16]
 
 
 def as_text(potentials: dict[int, Pseudopotential]) -> str:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 from qmcmd.core.settings import SettingsGroup
 from qmcmd.errors import InputError
 from qmcmd.estimators.settings import EstimatorSettings
+from qmcmd.inputs.migration import migrated
 from qmcmd.inputs.text import plain_exponents, read_text
 from qmcmd.optimization.settings import OptimizationSettings
 from qmcmd.sampling.settings import SamplingSettings
@@ -20,6 +21,7 @@ from qmcmd.wavefunction.settings import WaveFunctionSettings
 Model = TypeVar("Model", bound=BaseModel)
 GridSize = Annotated[int, Field(ge=1, le=16)]
 
+DAMPING, LANGEVIN_FRICTION = 0.2, 0.02  # 1 / fs, without a temperature and with one
 PRESETS: dict[str, dict[str, Any]] = {
     "quick": {
         "sampling": {"walkers": 256, "samples": 8192, "twist_span": 400},
@@ -39,7 +41,7 @@ class DynamicsSettings(SettingsGroup):
     timestep: float = Field(default=0.5, gt=0, le=20)
     """In fs."""
     friction: float | None = Field(default=None, ge=0)
-    """In 1/fs. By default 0.2 for damped dynamics, and 0.02 at a temperature."""
+    """In 1/fs. By default 0.2 for damped dynamics; at a temperature, the phase decides."""
     temperature: float | None = Field(default=None, gt=0, le=1e6)
     """In K. Turns on Langevin dynamics."""
     pressure: float | None = Field(default=None, ge=-1e3, le=1e6)
@@ -79,7 +81,7 @@ class FitSettings(SettingsGroup):
 
 
 class Settings(SettingsGroup):
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     """Of the settings file."""
     preset: Literal["quick", "standard", "accurate"] = "standard"
     """Sets the numbers of walkers, samples and optimisation steps."""
@@ -89,16 +91,16 @@ class Settings(SettingsGroup):
     """MPI ranks."""
     charge: int | None = None
     """Net charge of a molecule. By default the structure's."""
-    spin: int | None = None
-    """Up minus down electrons. By default the structure's, else the lowest."""
+    spin: int | Literal["lowest"] | None = None
+    """Up minus down electrons. By default the structure's, else the ground state's."""
     pseudopotentials: str | None = None
-    """`ccecp`, `none` or a file in NWChem's format. By default `ccecp` if an atom is past Ne."""
-    twist: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """`ccecp`, `none` or a file in NWChem's format. By default `ccecp` if an atom is past Li."""
+    twist: tuple[float, float, float] | None = None
     """In fractions of the reciprocal vectors. With `twists`, it shifts the grid."""
-    twists: tuple[GridSize, GridSize, GridSize] | Literal["auto"] = (1, 1, 1)
+    twists: tuple[GridSize, GridSize, GridSize] | Literal["auto"] | None = None
     """A Monkhorst-Pack grid of twists to average over. With `bulk`, by default `auto`."""
-    bulk: bool = False
-    """Give the values of the infinite solid or liquid: choose twists, and add size corrections."""
+    bulk: bool | None = None
+    """Choose twists and add size corrections. On for a solid or liquid, unless twists are given."""
     symmetry: bool = True
     """With `bulk`, reduce the twists by the crystal's symmetry, and symmetrise the results."""
     opposite_twist: bool = False
@@ -132,6 +134,10 @@ class Settings(SettingsGroup):
     learn: LearningSettings = LearningSettings()
     fit: FitSettings = FitSettings()
 
+    @property
+    def grid(self) -> tuple[int, int, int] | Literal["auto"]:
+        return self.twists or ("auto" if self.bulk else (1, 1, 1))
+
 
 def given_settings(config: str | Path | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
     """From a TOML file and from options, in which None means not given."""
@@ -141,9 +147,7 @@ def given_settings(config: str | Path | None, options: Mapping[str, Any] | None)
 def resolve(config: str | Path | None = None, options: Mapping[str, Any] | None = None) -> Settings:
     given = given_settings(config, options)
     preset = PRESETS.get(str(given.get("preset", "standard")), {})
-    settings = validated(Settings, merge(preset, given))
-    chooses = settings.bulk and "twists" not in given
-    return settings.model_copy(update={"twists": "auto"}) if chooses else settings
+    return validated(Settings, merge(preset, given))
 
 
 def read_file(path: Path) -> dict[str, Any]:
@@ -151,7 +155,7 @@ def read_file(path: Path) -> dict[str, Any]:
     if not text.strip():
         raise InputError(f"{path} is empty.")
     try:
-        return tomllib.loads(plain_exponents(text))
+        return migrated(tomllib.loads(plain_exponents(text)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
@@ -167,6 +171,23 @@ def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, An
         elif value is not None:
             merged[name] = str(value) if isinstance(value, Path) else value
     return merged
+
+
+def flattened(values: Mapping[str, Any]) -> dict[str, Any]:
+    """By dotted name."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        inner = value.items() if isinstance(value, Mapping) else [(None, value)]
+        flat |= {name if key is None else f"{name}.{key}": each for key, each in inner}
+    return flat
+
+
+def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in flat.items():
+        section, _, key = name.rpartition(".")
+        (values.setdefault(section, {}) if section else values)[key] = value
+    return values
 
 
 def validated(model: type[Model], values: Mapping[str, Any]) -> Model:

@@ -1,4 +1,4 @@
-"""Charge and spin: from flags, else from `atoms.info`, else from initial charges and moments."""
+"""Charge and spin: from flags, `atoms.info`, initial charges and moments, or the ground state."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ from ase import Atoms
 
 from qmcmd.errors import InputError
 from qmcmd.inputs.config import Settings
+from qmcmd.inputs.ground_state import ground_spin
+from qmcmd.inputs.migration import LOWEST_SPIN
 
 CHARGE_KEYS = "charge", "total_charge", "tot_charge", "net_charge"
 MULTIPLICITY_KEYS = "multiplicity", "spin_multiplicity", "mult"
@@ -20,23 +22,49 @@ def stated(atoms: Atoms) -> dict[str, Any]:
     return {key: np.asarray(named[key]).tolist() for key in KEYS if key in named}
 
 
-def spins_of(atoms: Atoms, settings: Settings, neutral: int) -> tuple[int, int]:
+def charge_of(atoms: Atoms, settings: Settings) -> int:
+    return _charge(atoms) if settings.charge is None else settings.charge
+
+
+def states_charge(atoms: Atoms) -> bool:
+    return any(key in CHARGE_KEYS for key in stated(atoms)) or atoms.get_initial_charges().any()
+
+
+def given_spin(atoms: Atoms, settings: Settings) -> int | None:
+    """Up minus down electrons, if the settings or the structure say."""
+    if isinstance(settings.spin, int):
+        return settings.spin
+    charge = charge_of(atoms, settings)
+    # A file's spin belongs to its own charge.
+    if any(key in CHARGE_KEYS for key in stated(atoms)) and _charge(atoms) != charge:
+        return None
+    return _spin(atoms, int(atoms.numbers.sum()) - charge)
+
+
+def spins_of(atoms: Atoms, settings: Settings, neutral: int, is_isolated: bool) -> tuple[int, int]:
     """Up and down electrons, of which there are `neutral` without a charge."""
-    charge = _charge(atoms) if settings.charge is None else settings.charge
+    charge = charge_of(atoms, settings)
     if (electrons := neutral - charge) < 1:
         raise InputError(f"A charge of {charge:+d} leaves no electrons.")
-    spin = settings.spin
+    if (spin := given_spin(atoms, settings)) is None:
+        is_lowest = settings.spin == LOWEST_SPIN or not is_isolated
+        spin = electrons % 2 if is_lowest else ground_spin(atoms.numbers, charge)
     if spin is None:
-        # A file's spin belongs to its own charge.
-        is_recharged = settings.charge is not None and any(k in stated(atoms) for k in CHARGE_KEYS)
-        is_recharged = is_recharged and charge != _charge(atoms)
-        spin = electrons % 2 if is_recharged else _spin(atoms, electrons)
+        raise unknown_spin(atoms, electrons)
     if abs(spin) > electrons or (electrons + spin) % 2:
         raise InputError(
             f"A spin of {spin} is impossible with {electrons} electrons: up minus down must be "
             f"{'odd' if electrons % 2 else 'even'} and at most {electrons}. Set --spin."
         )
     return (electrons + spin) // 2, (electrons - spin) // 2
+
+
+def unknown_spin(atoms: Atoms, electrons: int) -> InputError:
+    return InputError(
+        f"{atoms.get_chemical_formula()} may have unpaired electrons in its ground state. Give the "
+        f"up minus the down electrons with --spin: {electrons % 2} is the lowest, and "
+        f"{electrons % 2 + 2} the next."
+    )
 
 
 def _charge(atoms: Atoms) -> int:
@@ -49,7 +77,7 @@ def _charge(atoms: Atoms) -> int:
     return _agreed(values, "charges", "--charge")
 
 
-def _spin(atoms: Atoms, electrons: int) -> int:
+def _spin(atoms: Atoms, electrons: int) -> int | None:
     given = {
         key: _whole(value, f"`{key}`", "--spin")
         for key, value in stated(atoms).items()
@@ -64,7 +92,7 @@ def _spin(atoms: Atoms, electrons: int) -> int:
     if moments.ndim > 1:
         moments = np.linalg.norm(moments.sum(0))
     is_given = atoms.get_initial_magnetic_moments().any()
-    return _whole(moments, "initial magnetic moments", "--spin") if is_given else electrons % 2
+    return _whole(moments, "initial magnetic moments", "--spin") if is_given else None
 
 
 def _agreed(values: dict[str, int], what: str, flag: str) -> int:

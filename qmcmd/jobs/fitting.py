@@ -1,17 +1,19 @@
 """Potentials from labels, written into a run's folder."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ase import Atoms
 
-from qmcmd.inputs.config import Settings, resolve
-from qmcmd.jobs.job import folder_for
+from qmcmd.inputs.config import Settings, given_settings
+from qmcmd.jobs import continuation
 from qmcmd.jobs.source import load_potential
 from qmcmd.potential import regression
 from qmcmd.potential.labels import read_labels
 from qmcmd.potential.model import Potential
+from qmcmd.potential.provenance import Provenance
 from qmcmd.potential.rows import Rows
 from qmcmd.storage.folder import RunFolder
 from qmcmd.storage.frame import Frame
@@ -30,6 +32,9 @@ class Fitter:
         )
         self._rows: list[Rows] = []
 
+    def provenance(self, labels: Sequence[Frame]) -> Provenance:
+        return Provenance.of(labels, self.start.provenance if self.start else None)
+
     def fit(self, frames: Sequence[Frame], folder: RunFolder) -> Potential | None:
         labels = [frame for frame in frames if not frame.failure]
         if not labels:
@@ -37,6 +42,7 @@ class Fitter:
         network = self.start.network if self.start else None
         self._rows += [Rows.of(self._basis, label, network) for label in labels[len(self._rows) :]]
         potential = regression.fit(self._basis, self._rows, self.start)
+        potential = replace(potential, provenance=self.provenance(labels))
         potential.write(folder.path / POTENTIAL)
         summary = {
             "potential": str(folder.path / POTENTIAL),
@@ -50,14 +56,18 @@ class Fitter:
 def fit_files(
     paths: list[Path], output: Path | None, config: Path | None, options: Mapping[str, Any]
 ) -> RunFolder:
-    settings = resolve(config, options)
+    given = given_settings(config, options)
     labels = [label for path in paths for label in read_labels(path)]
-    structures = [label.to_atoms() for label in labels]
-    folder, digest = folder_for("fit", paths[0], structures, settings, output)
-    folder.open("fit", digest, settings, [])
+    structures = [replace(label, electrons=None).to_atoms() for label in labels]
+    folder, settings = continuation.place("fit", paths[0], structures, given, output)
+    fitter = Fitter(structures, settings)
+    fitter.provenance(labels)  # refuses before anything is written
+    for atoms in structures if fitter.start else ():
+        cast(Potential, fitter.start).check(atoms)
+    folder.open("fit", continuation.digest(structures, settings), settings, [])
     try:
         folder.note_start(["potential"], 0)
-        Fitter(structures, settings).fit(labels, folder)
+        fitter.fit(labels, folder)
     finally:
         folder.close()
     return folder

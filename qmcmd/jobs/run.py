@@ -1,6 +1,7 @@
 """A sequence of geometries computed by one source of forces, and stored as they come."""
 
 import re
+from collections.abc import Sequence
 from typing import Self
 
 from ase import Atoms
@@ -33,7 +34,7 @@ class Run:
         self.settings, self.folder, self._leads = settings, folder, leads
         self._open_source, self._display = open_source, Display()
         self.report: Report = self._display if leads and not quiet else silent
-        self.frames: list[Frame] = []
+        self.count = 0  # of the frames so far
         self._warned: set[str] = set()
         self.say(greeting)
         try:
@@ -42,19 +43,27 @@ class Run:
             self.close()
             raise
 
+    @property
+    def frames(self) -> Sequence[Frame]:
+        """From the folder, so that memory does not grow with the run."""
+        assert self.folder is not None
+        return self.folder.frames(self.count)
+
     def restart(self) -> None:
         """Start a new source from the last checkpoint."""
         self._close_source()
         folder = self.folder
-        stored, path = ([], None) if folder is None else (folder.frames(), folder.path.resolve())
+        stored, path = (
+            (0, None) if folder is None else (len(folder.frames()), folder.path.resolve())
+        )
         self.source = self._open_source(self.settings, path, self.report)
         if folder is None:
             return
-        count, devices = self.source.resume(len(stored))
-        if count > len(stored):
+        count, devices = self.source.resume(stored)
+        if count > stored:
             raise InputError(f"{folder.path / RESULTS} lacks frames that the checkpoint counts.")
         # A frame that was stored just before an interruption is computed again, to the bit.
-        self.frames = stored[:count]
+        self.count = count
         if self._leads:
             if folder.record()["starts"]:
                 self.say(f"Resuming {folder.path} after {count} frames.")
@@ -71,12 +80,12 @@ class Run:
 
     def store(self, *frames: Frame) -> None:
         """Results first, then the checkpoint that counts them."""
-        numbered = list(enumerate(frames, len(self.frames)))
+        numbered = list(enumerate(frames, self.count))
         if self.folder is not None and self._leads:
             for index, frame in numbered:
                 self.folder.append(index, frame)
-        self.source.save(len(self.frames) + len(frames))
-        self.frames += frames
+        self.source.save(self.count + len(frames))
+        self.count += len(frames)
         for index, frame in numbered:
             self.say(f"Frame {index}: {frame}")
             for warning in filter(self.is_news, frame.warnings):
@@ -91,8 +100,8 @@ class Run:
     def store_block(self, frames: list[Frame]) -> None:
         """Frames of a potential, which come too fast to be written or announced one by one."""
         if frames and self.folder is not None:
-            self.folder.append(len(self.frames), *frames)
-        self.frames += frames
+            self.folder.append(self.count, *frames)
+        self.count += len(frames)
 
     def say(self, text: str) -> None:
         self.report(Event(text))

@@ -8,12 +8,13 @@ from ase import Atoms
 
 from qmcmd.core import units
 from qmcmd.core.progress import Report
-from qmcmd.hamiltonian.pseudopotentials import ccecp
+from qmcmd.hamiltonian.pseudopotentials import ccecp, name_of
 from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.atoms import read_pseudopotentials, to_system
+from qmcmd.inputs.atoms import is_bulk, read_pseudopotentials, to_system
 from qmcmd.inputs.config import Settings
 from qmcmd.launch.remote import RemoteEngine
 from qmcmd.parallel.ranks import Ranks
+from qmcmd.statistics.measurement import Measurement
 from qmcmd.storage import checkpoint, hdf5
 from qmcmd.storage.folder import PSEUDOPOTENTIALS
 from qmcmd.storage.frame import Frame
@@ -62,19 +63,28 @@ class QuantumMonteCarlo:
         return self.engine.restore() if begun else 0, self.engine.devices()
 
     def prepare(self, atoms: Atoms, settings: Settings) -> None:
-        self.engine.optimize(self._system(atoms, settings))
+        self.engine.optimize(self._system(atoms, settings), is_bulk(atoms, settings))
 
     def evaluate(self, atoms: Atoms, settings: Settings) -> Frame:
         measurement = self.engine.measure(*_wanted_errors(settings))
         system = self._system(atoms, settings)
-        return Frame.measured(atoms, system, measurement, self.engine.history())
+        return self._frame(atoms, system, measurement, self.engine.history())
 
     def side_by_side(self, structures: list[Atoms], settings: Settings) -> list[Frame]:
         """On a group of ranks each; they are at most the engine's `frames_at_once`."""
         systems = [self._system(atoms, settings) for atoms in structures]
-        results = self.engine.side_by_side(systems, *_wanted_errors(settings))
+        choices = [is_bulk(atoms, settings) for atoms in structures]
+        results = self.engine.side_by_side(
+            list(zip(systems, choices, strict=True)), *_wanted_errors(settings)
+        )
         each = zip(structures, systems, results, strict=True)
-        return [Frame.measured(atoms, system, *result) for atoms, system, result in each]
+        return [self._frame(atoms, system, *result) for atoms, system, result in each]
+
+    def _frame(
+        self, atoms: Atoms, system: System, result: Measurement, history: hdf5.Tree
+    ) -> Frame:
+        used = (self._pseudopotentials or "ccecp") if system.has_pseudopotentials else "none"
+        return Frame.measured(atoms, system, result, history, name_of(used))
 
     def _system(self, atoms: Atoms, settings: Settings) -> System:
         """The folder keeps the first pseudopotentials that are used."""

@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from qmcmd.errors import InputError
+from qmcmd.inputs.config import Settings
 from qmcmd.potential.evaluation import surroundings
 from qmcmd.potential.model import Assessment, Potential
 from qmcmd.storage.potentials import locate
@@ -21,7 +22,7 @@ CHECK_EVERY = 25  # calculations
 class LearnedCalculator(Calculator):
     """Energy, forces and stress from a potential, in eV and Å.
 
-    It warns, once, when the atoms are off the ground that the potential knows.
+    It warns, once, when the atoms are outside the potential's training domain.
 
     Args:
         potential: `hydrogen`, the folder of a `learn` or `fit` run, or a potential's file.
@@ -32,7 +33,7 @@ class LearnedCalculator(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012
     force_covariance = 0.0  # its errors are no noise, so a thermostat must not count them
-    _single = False
+    _is_moving = False
 
     def __init__(self, potential: str | Path | Potential = "hydrogen", quiet: bool = False) -> None:
         super().__init__()
@@ -52,7 +53,9 @@ class LearnedCalculator(Calculator):
 
     def assessor(self) -> Callable[[], Assessment]:
         """Assesses the present geometry, also once the atoms have moved on."""
-        return functools.partial(self.potential.assess, self.atoms, self._around, self.results)
+        return functools.partial(
+            self.potential.assess, self.atoms, self._around, self.results, self._is_moving
+        )
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """ASE's comparison, to a tolerance, takes a tenth as long as the potential does."""
@@ -77,8 +80,9 @@ class LearnedCalculator(Calculator):
         self.atoms, self.results, self._assessment = None, {}, None
         if is_new or not np.isfinite(subject.positions).all():
             self.potential.check(subject)
+            self.potential.provenance.check_structure(subject, Settings())
         self._around = surroundings(self.potential.basis, subject)
-        results = self.potential.predict(subject, self._around, self._single)
+        results = self.potential.predict(subject, self._around, self._is_moving)
         self.atoms, self.results = subject.copy(), results | {"free_energy": results["energy"]}
         self._calculations += 1
         if is_due and not self._quiet:
@@ -90,4 +94,4 @@ class LearnedCalculator(Calculator):
 class DynamicsCalculator(LearnedCalculator):
     """In single precision, which serves time steps, but no line search or finite difference."""
 
-    _single = True
+    _is_moving = True

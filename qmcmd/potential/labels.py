@@ -9,11 +9,16 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.errors import InputError
+from qmcmd.hamiltonian.pseudopotentials import name_of
+from qmcmd.inputs import electrons
+from qmcmd.inputs.config import Settings
 from qmcmd.inputs.structures import read_structures
 from qmcmd.potential.neighbours import check_geometry
-from qmcmd.storage.folder import LABELS
+from qmcmd.storage.folder import LABELS, RunFolder
 from qmcmd.storage.frame import Frame
+from qmcmd.storage.hdf5 import Tree
 
+SHIPPED = "none", "ccecp"  # pseudopotentials that need no text
 # In any case of letters. A reference value wins over a plain one, which may be a model's.
 PREFIXES = "ref_", "dft_", ""
 NAMES = {
@@ -27,14 +32,37 @@ NAMES = {
 def read_labels(path: Path) -> list[Frame]:
     """From a file, or the folder of a run. A label without errors counts as exact."""
     path = path / LABELS if path.is_dir() else path
-    labels = []
+    labels, beside = [], RunFolder(path.parent)
+    text = beside.pseudopotentials() if beside.holds_run else None
     for index, atoms in enumerate(read_structures(path, with_results=True).frames):
         try:
             check_geometry(atoms)
-            labels.append(Frame.of(atoms, estimates=_estimates(atoms)))
+            labels.append(
+                Frame.of(atoms, estimates=_estimates(atoms), electrons=_electrons(atoms, text))
+            )
         except InputError as error:
             raise InputError(f"{path}, frame {index}: {error}") from None
     return labels
+
+
+def with_pseudopotentials(known: Tree | None, text: str) -> Tree:
+    """A frame's `electrons`, from a run with this `text` of pseudopotentials, or `none`."""
+    name = name_of(text)
+    known = {"pseudopotentials": name, **(known or {})}
+    return known | ({"text": text} if known["pseudopotentials"] == name not in SHIPPED else {})
+
+
+def _electrons(atoms: Atoms, text: str | None) -> Tree | None:
+    """What is known of the label's Hamiltonian, charge and spin. The `text` is its folder's."""
+    known: Tree = {}
+    is_own = "qmcmd_format_version" in atoms.info
+    if is_own or electrons.stated(atoms):
+        spin = electrons.given_spin(atoms, Settings()) if electrons.stated(atoms) else None
+        known["charge"] = electrons.charge_of(atoms, Settings())
+        known |= {} if spin is None else {"spin": abs(spin) + 1}
+    if is_own and "pseudopotentials" in atoms.info:
+        known["pseudopotentials"] = str(atoms.info["pseudopotentials"])
+    return with_pseudopotentials(known, text) if is_own and text else known or None
 
 
 def _estimates(atoms: Atoms) -> dict[str, Estimate]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +14,27 @@ from ase.units import GPa
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import ISOTROPIC, volume
 from qmcmd.errors import InputError
-from qmcmd.potential import evaluation
+from qmcmd.potential import evaluation, migration
 from qmcmd.potential.basis import HIGHEST_ORDER, Basis
+from qmcmd.potential.domain import (
+    Domain,
+    Place,
+    at_temperature,
+    configurational_temperature,
+    density,
+    frame_state,
+)
 from qmcmd.potential.graph import Surroundings
 from qmcmd.potential.neighbours import check_geometry
 from qmcmd.potential.network import Network
+from qmcmd.potential.provenance import UNKNOWN, Provenance
 from qmcmd.storage import hdf5
 from qmcmd.storage.frame import Frame
 
 COMMITTEE = 8  # draws from the posterior, whose spread is the weights' part of an error
 DOUBTFUL, LOST = 0.4, 1.2  # see `Assessment.doubt`
-DENSITY_MARGIN, CRUSHED = 1.1, 1.5  # the forces' doubt is blind to an even compression
+CRUSHED = 1.5  # times the labels' highest density
+OUTSIDE = "This is outside the potential's training domain: {}."
 
 
 class Misfit(NamedTuple):
@@ -35,16 +46,9 @@ class Misfit(NamedTuple):
     shear: float  # times the volume
 
 
-class Ground(NamedTuple):
-    """What the labels cover."""
-
-    force: float  # the rms component of a usual frame, in eV / Å
-    lowest_density: float  # atoms / Å^3; 0 for a molecule
-    highest_density: float
-
-    def roughness(self, force: float) -> float:
-        """The factor on the misfits of a frame with this rms force. A violent one fits worse."""
-        return float(np.sqrt((1 + (force / self.force) ** 2) / 2))
+def roughness(force: float, usual: float) -> float:
+    """The factor on the misfits of a frame with this rms force. A violent one fits worse."""
+    return float(np.sqrt((1 + (force / usual) ** 2) / 2))
 
 
 class Assessment(NamedTuple):
@@ -52,6 +56,7 @@ class Assessment(NamedTuple):
     # For each atom: the spread of its force, over that force plus the labels' usual one.
     doubt: np.ndarray
     is_lost: bool
+    state: np.ndarray  # see `domain.py`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +65,11 @@ class Potential:
     weights: np.ndarray  # (size,)
     root: np.ndarray  # (size, size): the weights' covariance is root @ root.T
     misfit: Misfit
-    ground: Ground
+    usual_force: float  # the rms component of a usual label, in eV / Å
+    domain: Domain
     validation: hdf5.Tree  # see `regression.fit`
     network: Network | None = None  # a fit leaves it as it is
+    provenance: Provenance = UNKNOWN
 
     def check(self, atoms: Atoms) -> None:
         if unknown := set(atoms.numbers.tolist()) - set(self.basis.elements):
@@ -81,19 +88,33 @@ class Potential:
         row = evaluation.whole(self.basis, around, self._tables[single], self.network)
         return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
 
+    def forces(self, atoms: Atoms) -> np.ndarray:
+        return self.predict(atoms)["forces"]
+
+    def trained_on(self, labels: Sequence[Place], before: Domain | None = None) -> "Potential":
+        """With the domain of these labels, and any that it had `before`."""
+        domain = Domain.of(labels, self.usual_force, self.forces)
+        return dataclasses.replace(self, domain=before.joined(domain) if before else domain)
+
     def assess(
         self,
         atoms: Atoms,
         around: Surroundings | None = None,
         results: dict[str, Any] | None = None,
+        is_moving: bool = False,
     ) -> Assessment:
-        """The `results` with their errors, and with a warning if they are off the known ground."""
+        """The `results` with their errors, and with a warning outside the training domain.
+
+        A frame of a trajectory is held only to its density. The mean of many tells the rest.
+        """
         around = around or evaluation.surroundings(self.basis, atoms)
         results = results or self.predict(atoms, around)
         draws = _unpacked(evaluation.predicted(self.basis, around, self._committee, 0.0), atoms)
-        roughness = self.ground.roughness(np.sqrt(np.mean(results["forces"] ** 2)))
-        misfit, size = Misfit(*roughness * np.array(self.misfit)), np.sqrt(len(atoms))
-        floors = {"energy": misfit.energy * size, "forces": misfit.forces}
+        factor = roughness(np.sqrt(np.mean(results["forces"] ** 2)), self.usual_force)
+        misfit, size = Misfit(*factor * np.array(self.misfit)), np.sqrt(len(atoms))
+        state = frame_state(atoms, results["forces"])
+        floors = {"energy": misfit.energy * size * self.domain.novelty(state)}
+        floors["forces"] = misfit.forces
         if "stress" in draws:
             draws["pressure"] = -draws["stress"][:, :3].mean(1) / GPa
             results = results | {"pressure": -results["stress"][:3].mean() / GPa}
@@ -102,27 +123,30 @@ class Potential:
             floors |= {"stress": scale * variances**0.5, "pressure": scale * misfit.pressure / GPa}
         spreads = {name: np.mean(each**2, 0) for name, each in draws.items()}
         estimates = {n: Estimate(results[n], np.sqrt(spreads[n] + floors[n] ** 2)) for n in floors}
-        usual = self.ground.force + np.sqrt(np.mean(results["forces"] ** 2, 1))
+        usual = self.usual_force + np.sqrt(np.mean(results["forces"] ** 2, 1))
         doubt = np.sqrt(spreads["forces"].mean(1)) / usual
-        frame = Frame.of(atoms, estimates=estimates, warnings=self._warnings(atoms, doubt))
-        is_crushed = 0 < CRUSHED * self.ground.highest_density < density(atoms)
-        return Assessment(frame, doubt, is_crushed or not doubt.max() < LOST)
+        warnings = self._warnings(atoms, doubt, None if is_moving else state)
+        frame = Frame.of(atoms, estimates=estimates, warnings=warnings)
+        is_crushed = 0 < CRUSHED * self.domain.densities[1] < density(atoms)
+        return Assessment(frame, doubt, is_crushed or not doubt.max() < LOST, state)
 
     def members(self) -> list["Potential"]:
         """Potentials that the labels support as well as this one."""
         return [dataclasses.replace(self, weights=self.weights + each) for each in self._draws]
 
-    def _warnings(self, atoms: Atoms, doubt: np.ndarray) -> tuple[str, ...]:
-        reasons, (_, lowest, highest) = [], self.ground
-        if not lowest / DENSITY_MARGIN <= density(atoms) <= highest * DENSITY_MARGIN:
-            reasons.append(
-                f"the density is {density(atoms):.3g} atoms/Å³, and its labels have {lowest:.3g} "
-                f"to {highest:.3g}"
-            )
+    def _warnings(
+        self, atoms: Atoms, doubt: np.ndarray, state: np.ndarray | None
+    ) -> tuple[str, ...]:
+        reasons = []
+        if state is not None and np.isfinite(doubt).all():
+            if atoms.pbc.any() and len(self.domain.states):
+                state = at_temperature(state, configurational_temperature(atoms, self.forces))
+            reasons = self.domain.departures(atoms, state, is_one_frame=True)
+        elif not self.domain.holds_density(atoms):
+            reasons = [self.domain.density_departure(density(atoms))]
         if not doubt.max() < DOUBTFUL:
             reasons.append(f"the force on atom {doubt.argmax()} is unsure by {doubt.max():.0%}")
-        text = f"This is off the ground that the potential knows: {'; '.join(reasons)}."
-        return (text,) if reasons else ()
+        return (OUTSIDE.format("; ".join(reasons)),) if reasons else ()
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:
@@ -148,7 +172,9 @@ class Potential:
             "weights": self.weights,
             "covariance_root": self.root,
             "misfit": self.misfit._asdict(),
-            "ground": self.ground._asdict(),
+            "usual_force": self.usual_force,
+            "domain": self.domain._asdict(),
+            "provenance": self.provenance.to_tree(),
             "validation": self.validation,
         }
         if self.network:
@@ -167,15 +193,14 @@ class Potential:
             weights, root = tree["weights"], tree["covariance_root"]
             if (*weights.shape, *root.shape) != (basis.size,) * 3:
                 raise ValueError("its weights do not match its terms")
-            misfit, ground = Misfit(**tree["misfit"]), Ground(**tree["ground"])
+            tree, labels = migration.migrated(tree, path)
+            known = Misfit(**tree["misfit"]), tree["usual_force"], Domain(**tree["domain"])
             network = Network.of(basis.cutoff, tree["network"]) if "network" in tree else None
-            return cls(basis, weights, root, misfit, ground, tree["validation"], network)
+            provenance = Provenance.from_tree(tree["provenance"])
+            found = cls(basis, weights, root, *known, tree["validation"], network, provenance)
+            return found.trained_on(labels) if labels else found
         except (KeyError, TypeError, ValueError) as error:
             raise hdf5.DamagedFileError(f"{path} is not a whole potential ({error}).") from None
-
-
-def density(atoms: Atoms) -> float:
-    return len(atoms) / volume(atoms.cell.array) if atoms.pbc.any() else 0.0
 
 
 def _unpacked(rows: np.ndarray, atoms: Atoms) -> dict[str, np.ndarray]:

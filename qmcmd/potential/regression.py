@@ -17,7 +17,9 @@ from ase import Atoms
 
 from qmcmd.inputs.atoms import bond_radii
 from qmcmd.potential.basis import HIGHEST_ORDER, Basis, degree
-from qmcmd.potential.model import Ground, Misfit, Potential, density
+from qmcmd.potential.calibration import calibrated_misfits, prior_misfits
+from qmcmd.potential.domain import SMALLEST_FORCE, Domain, density
+from qmcmd.potential.model import Misfit, Potential, roughness
 from qmcmd.potential.rows import ENERGY, FORCES, Rows
 from qmcmd.potential.validation import validate
 
@@ -26,10 +28,6 @@ FAR_OFF = 3  # widths; a row past that is widened, so that it cannot bend the fi
 NEIGHBOURS = 48  # within the default cutoff
 LONGEST_CUTOFF, LONGEST_IN_BONDS = 6.0, 4.5  # Å, and bond lengths
 CONSTANT_WIDTH = 10.0  # eV
-# The misfits that go with one of 1 eV / Å in the forces. They count only while labels are few.
-USUAL_MISFITS = np.array([0.12, 1.0, 0.4, 0.3])
-MISFIT_LEEWAY = np.array([1, 2, 1, 1])  # of their logarithms
-SMALLEST_FORCE = 0.05  # eV / Å
 SMALL_CELL = 32  # atoms, whose size error the second weights are
 
 
@@ -67,23 +65,24 @@ def basis_for(structures: Sequence[Atoms], cutoff: float | None, size: int) -> B
 
 def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) -> Potential:
     """With a `start`, its posterior is the prior, so what it has learned is kept."""
-    ground = ground_of(labels, start)
+    force = start.usual_force if start else usual_force(labels)
+    places, before = [rows.place for rows in labels], start.domain if start else None
+    domain = before.joined(Domain.of(places, force)) if before else Domain.of(places, force)
     centre = _constants(basis, labels) if start is None else start.weights
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
-    labels = _with_roughness(labels if start else _with_size_terms(labels), ground)
-    misfit = 0.15 * ground.force * USUAL_MISFITS if start is None else np.array(start.misfit)
-    expected = misfit
+    labels = _with_roughness(labels if start else _with_size_terms(labels), force, domain)
+    misfit = prior_misfits(0.15 * force, force) if start is None else np.array(start.misfit)
     for remaining in reversed(range(ROUNDS)):
         normal = Normal.of(labels, misfit)
-        prior = _best_prior(basis, normal, ground.force) if start is None else start.root
+        prior = _best_prior(basis, normal, force) if start is None else start.root
         weights, root = normal.posterior(prior)
         if remaining:
             freedoms = [
                 1 - np.sum((r.matrix @ root) ** 2, 1) / r.widths(misfit) ** 2 for r in labels
             ]
-            both = list(zip(labels, freedoms, strict=True))
+            fitted, both = labels, list(zip(labels, freedoms, strict=True))
             labels = [_widened(rows, weights, freedom, misfit) for rows, freedom in both]
-            misfit = _misfits(labels, weights, freedoms, expected)
+            misfit = calibrated_misfits(fitted, weights, root, misfit, force)
 
     def fitted_to(count: int) -> np.ndarray:
         return Normal.of(labels[:count], misfit).posterior(prior)[0]
@@ -91,16 +90,13 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
     validation = validate(labels, weights, root, misfit, fitted_to)
     weights, root = weights[: basis.size], scipy.linalg.rq(root[: basis.size], mode="economic")[0]
     misfits, network = Misfit(*misfit.tolist()), start.network if start else None
-    return Potential(basis, centre + weights, root, misfits, ground, validation, network)
+    found = Potential(basis, centre + weights, root, misfits, force, domain, validation, network)
+    return found.trained_on(places, before)
 
 
-def ground_of(labels: Sequence[Rows], start: Potential | None = None) -> Ground:
+def usual_force(labels: Sequence[Rows]) -> float:
     forces = [rows.rms_force(rows.whole) for rows in labels if FORCES in rows.kinds]
-    force = max(float(np.median(forces or 1.0)), SMALLEST_FORCE)
-    densities = [rows.density for rows in labels]
-    if start is not None:
-        force, densities = start.ground.force, [*densities, *start.ground[1:]]
-    return Ground(force, min(densities), max(densities))
+    return max(float(np.median(forces or 1.0)), SMALLEST_FORCE)
 
 
 def _with_size_terms(labels: list[Rows]) -> list[Rows]:
@@ -114,14 +110,16 @@ def _with_size_terms(labels: list[Rows]) -> list[Rows]:
     ]
 
 
-def _with_roughness(labels: Sequence[Rows], ground: Ground) -> list[Rows]:
+def _with_roughness(labels: Sequence[Rows], usual: float, domain: Domain) -> list[Rows]:
     """A frame is violent if its forces are, or if those of the core are far from them."""
     left = np.array([rows.rms_force(rows.values) for rows in labels])
-    excess = left - FAR_OFF * max(float(np.median(left)), ground.force)
-    return [
-        rows._replace(roughness=ground.roughness(max(rows.rms_force(rows.whole), each)))
-        for rows, each in zip(labels, excess, strict=True)
-    ]
+    excess = left - FAR_OFF * max(float(np.median(left)), usual)
+    found = []
+    for rows, each in zip(labels, excess, strict=True):
+        novelty = domain.novelty(rows.place.state, skipped=rows.place.is_condensed)
+        factor = roughness(max(rows.rms_force(rows.whole), each), usual)
+        found.append(rows._replace(roughness=factor * np.where(rows.kinds == ENERGY, novelty, 1)))
+    return found
 
 
 def _constants(basis: Basis, labels: Sequence[Rows]) -> np.ndarray:
@@ -167,25 +165,3 @@ def _widened(rows: Rows, weights: np.ndarray, freedom: np.ndarray, misfit: np.nd
     squares = (rows.values - rows.matrix @ weights) ** 2 / np.maximum(freedom, 1e-3)
     allowed = (FAR_OFF * rows._replace(slack=0.0).widths(misfit)) ** 2
     return rows._replace(slack=np.maximum(squares - allowed, 0))
-
-
-def _misfits(
-    labels: Sequence[Rows], weights: np.ndarray, freedoms: list[np.ndarray], expected: np.ndarray
-) -> np.ndarray:
-    """The posterior mean of each log misfit. A row counts by the freedom that the fit leaves it."""
-    trials = np.exp(np.linspace(-7, 4, 221))[:, None] * expected
-    likelihood = np.zeros_like(trials)
-    for rows, freedom in zip(labels, freedoms, strict=True):
-        variances = rows.widths(trials) ** 2
-        terms = (rows.values - rows.matrix @ weights) ** 2 / variances + freedom * np.log(variances)
-        likelihood -= terms @ np.eye(len(expected))[rows.kinds] / 2
-    logs = np.log(trials)
-
-    def mean(usual: np.ndarray) -> np.ndarray:
-        posterior = likelihood - ((logs - np.log(usual)) / MISFIT_LEEWAY) ** 2 / 2
-        return np.exp(np.average(logs, 0, np.exp(posterior - posterior.max(0))))
-
-    share = np.where(
-        np.arange(len(expected)) == FORCES, 1, mean(expected)[FORCES] / expected[FORCES]
-    )
-    return mean(share * expected)

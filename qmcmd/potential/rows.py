@@ -8,7 +8,7 @@ from ase.units import GPa
 from qmcmd.core.lattice import ISOTROPIC
 from qmcmd.potential.basis import Basis
 from qmcmd.potential.design import design
-from qmcmd.potential.model import density
+from qmcmd.potential.domain import Place, density
 from qmcmd.potential.network import Network
 from qmcmd.storage.frame import Frame
 
@@ -35,7 +35,8 @@ class Rows(NamedTuple):
     units: np.ndarray  # (4,) take each kind to eV per atom, eV / Å, and GPa
     density: float  # 0 for a molecule
     atoms: int
-    roughness: float = 1.0  # see `Ground`
+    place: Place
+    roughness: np.ndarray | float = 1.0  # the factor on the misfit of each row
     slack: np.ndarray | float = 0.0  # more variance, for rows that are far off
 
     @classmethod
@@ -63,7 +64,8 @@ class Rows(NamedTuple):
         )
         units = np.array([1 / size, 1, 1 / scale / GPa, 1 / scale / GPa])
         matrix, core = np.ascontiguousarray(columns[:, :-1]), columns[:, -1]
-        return cls(matrix, whole - core, whole, errors**2, kinds, units, density(atoms), len(atoms))
+        where = density(atoms), len(atoms), Place.of(label)
+        return cls(matrix, whole - core, whole, errors**2, kinds, units, *where)
 
     def widths(self, misfit: np.ndarray) -> np.ndarray:
         return np.sqrt(self.noise + self.slack + (self.roughness * misfit[..., self.kinds]) ** 2)

@@ -1,6 +1,6 @@
 """Tables and the paper's figures, from a comparison of estimators."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.estimators import structure
 from qmcmd.report.figures import MARKS, canvas
-from qmcmd.statistics.correlation import reblock
+from qmcmd.statistics.correlation import correlated_mean
 from qmcmd.storage.frame import Frame
 
 OBSERVABLES = {
@@ -85,14 +85,16 @@ def figures(comparison: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
     yield "pair_correlation", _profiles(found["radii"] * units.LENGTH, found["profiles"])
 
 
-def thermal_figure(frames: list[Frame], temperature: float) -> Figure:
+def thermal_figure(frames: Sequence[Frame], temperature: float) -> Figure:
     """The nuclei's g(r) from the forces of a trajectory; the temperature is in eV."""
     cell = frames[0].cell
     edges = np.linspace(0, 4.0 if cell is None else structure.largest_radius(cell), 41)
     positions = np.array([frame.positions for frame in frames])
     forces = np.array([frame.estimates["forces"].mean for frame in frames])
     profile = structure.thermal_pair_correlation(positions, forces, temperature, edges, cell)
-    return _profiles(structure.centres(edges), {"nuclei": [reblock(form) for form in profile]})
+    return _profiles(
+        structure.centres(edges), {"nuclei": [correlated_mean(form) for form in profile]}
+    )
 
 
 def _histogram(observable: str, rows: dict[str, Any]) -> Figure:

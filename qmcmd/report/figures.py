@@ -1,6 +1,6 @@
 """The figures of a run's report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.storage.frame import Frame
-from qmcmd.trajectory.averages import temperature
 
 MOST_POINTS, MOST_PATH_POINTS = 400, 20_000
 MARKS: dict[str, Any] = {"fmt": "o-", "markersize": 3.5, "capsize": 2, "linewidth": 1}
@@ -25,12 +25,12 @@ def canvas(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
 
 
 def run_figures(
-    frames: list[Frame], record: dict[str, Any], freedom: int
+    every_frame: Sequence[Frame], record: dict[str, Any], freedom: DegreesOfFreedom | None
 ) -> Iterator[tuple[str, Figure]]:
     """Titles and figures for the frames that did not fail."""
-    indices = np.array([index for index, frame in enumerate(frames) if not frame.failure])
+    indices = np.array([index for index, frame in enumerate(every_frame) if not frame.failure])
     indices = indices[:: -1 - len(indices) // MOST_POINTS][::-1]
-    frames = [frames[index] for index in indices]
+    frames = [every_frame[index] for index in indices]
     if not frames:
         return
     command, summary = record["command"], record.get("summary", {})
@@ -66,9 +66,9 @@ def run_figures(
             axes.errorbar(x, *fit, label="slope of the energy", **MARKS)
             axes.legend()
         yield "Pressure", figure
-    if command == "md":
+    if freedom is not None:
         figure, axes = canvas(xlabel, "kinetic temperature (K)")
-        temperatures = [temperature(frame, freedom) for frame in frames]
+        temperatures = [freedom.temperature(frame.positions, frame.momenta) for frame in frames]
         axes.plot(x, temperatures, "o-", markersize=3.5, linewidth=1)
         if target := record["settings"]["md"].get("temperature"):
             axes.axhline(target, color="gray", linestyle="--")

@@ -2,22 +2,21 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import ase.io
 import jinja2
 import numpy as np
 import tomli_w
 from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
-from qmcmd.dynamics.freedom import free_coordinates
+from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.report import learning, viewer
 from qmcmd.report.figures import run_figures
-from qmcmd.statistics.correlation import reblock
 from qmcmd.storage import hdf5, size_correction
-from qmcmd.storage.folder import STRUCTURE, RunFolder
+from qmcmd.storage.folder import RunFolder
 from qmcmd.storage.frame import Frame
 from qmcmd.storage.potentials import POTENTIAL
 from qmcmd.trajectory import averages, correction
@@ -27,13 +26,15 @@ OPTIONAL = "pressure", "variance"
 MOST_ROWS = 200
 
 
-def write_report(folder: RunFolder, frames: list[Frame] | None = None) -> Path:
+def write_report(folder: RunFolder, frames: Sequence[Frame] | None = None) -> Path:
     record, frames = folder.record(), frames or folder.frames()
-    freedom, summary = 0, record.get("summary", {})
+    freedom, summary = None, record.get("summary", {})
     if record["command"] == "md":
-        freedom = _free_coordinates(folder)
-        if (summary.get("averages") or {}).get("last_frame") != len(frames) - 1:
-            summary = averages.summarise(frames, folder.settings().md, freedom)
+        start, dynamics = folder.structure(), folder.settings().md
+        freedom = DegreesOfFreedom(start, dynamics.temperature is not None)
+        is_current = (summary.get("averages") or {}).get("last_frame") == len(frames) - 1
+        if not (is_current or summary.get("stopped")):
+            summary = averages.summarise(frames, dynamics, start)
     figures = [*learning.liquid_figures(summary), *run_figures(frames, record, freedom)]
     if (folder.path / POTENTIAL).exists() and "held_out" in summary:
         validation = hdf5.read(folder.path / POTENTIAL, "potential")["validation"]
@@ -47,7 +48,7 @@ def write_report(folder: RunFolder, frames: list[Frame] | None = None) -> Path:
         record=record,
         frames=len(frames),
         formula=Symbols(frames[0].numbers).get_chemical_formula() if frames else "",
-        diagnostics=diagnostics(frames, record, freedom),
+        diagnostics=diagnostics(frames, record),
         results=result_lines(folder, summary),
         is_learned="potential" in record["settings"] and record["command"] != "learn",
         figures=[(title, _data_address(figure)) for title, figure in figures],
@@ -63,20 +64,21 @@ def write_report(folder: RunFolder, frames: list[Frame] | None = None) -> Path:
 
 
 def result_lines(folder: RunFolder, summary: dict[str, Any]) -> list[str]:
-    found, dynamics = summary.get("averages"), folder.settings().md
+    found = summary.get("averages")
     # Damped dynamics is meant to drift, and has no averages until it rests.
-    is_descending = found and not (found["equilibrated"] or dynamics.temperature)
-    lines = averages.lines(None if is_descending and dynamics.friction != 0 else found)
+    is_descending = found and averages.is_damped(folder.settings().md) and found["energy"] is None
+    lines = averages.lines(None if is_descending else found)
+    lines += [summary["stopped"]] if summary.get("stopped") else []
     return lines + correction.lines(correction.read(folder)) + learning.fit_lines(summary)
 
 
-def markdown_summary(frames: list[Frame]) -> str:
+def markdown_summary(frames: Sequence[Frame]) -> str:
     """Numbers only, so that no user's text is rendered as markup."""
     lines = [COLUMNS, ["---"] * len(COLUMNS), *table_rows(frames)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> list[str]:
+def diagnostics(frames: Sequence[Frame], record: dict[str, Any]) -> list[str]:
     """What a reader should know before using the numbers, in plain words."""
     notes, summary = [], record.get("summary", {})
     if not frames:
@@ -84,7 +86,8 @@ def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> li
     for index, frame in enumerate(frames):
         notes += [f"Frame {index} failed: {frame.failure}"] if frame.failure else []
         notes += [f"Frame {index}: {warning}" for warning in frame.warnings]
-    notes = notes[-20:] or ["The checks for drift, heavy tails and divergence found nothing."]
+        del notes[:-20]
+    notes = notes or ["The checks for drift, heavy tails and divergence found nothing."]
     if not frames[-1].failure:
         mean, error = frames[-1].estimates["forces"]
         if np.mean(mean**2) < 2 * np.mean(error**2):
@@ -102,15 +105,10 @@ def diagnostics(frames: list[Frame], record: dict[str, Any], freedom: int) -> li
         notes.append(
             f"The noise of the forces causes {summary['noise_share']:.1%} of the friction."
         )
-        if len(frames) >= 16:
-            later = np.array(
-                [averages.temperature(frame, freedom) for frame in frames[len(frames) // 2 :]]
-            )
-            notes.append(f"The second half of the run has a temperature of {reblock(later)} K.")
     return [*notes, summary["advice"]] if summary.get("advice") else notes
 
 
-def table_rows(frames: list[Frame]) -> list[list[str]]:
+def table_rows(frames: Sequence[Frame]) -> list[list[str]]:
     def row(index: int, frame: Frame) -> list[str]:
         if frame.failure:
             return [str(index), "failed", "", "", "", ""]
@@ -118,15 +116,7 @@ def table_rows(frames: list[Frame]) -> list[list[str]]:
         values = found["energy"], frame.rms_force, *(found.get(n, "") for n in OPTIONAL)
         return [str(value) for value in (index, *values, frame.samples)]
 
-    return [row(*each) for each in list(enumerate(frames))[-MOST_ROWS:]]
-
-
-def _free_coordinates(folder: RunFolder) -> int:
-    atoms = ase.io.read(
-        folder.path / STRUCTURE, format="traj", parallel=False, do_not_split_by_at_sign=True
-    )
-    assert isinstance(atoms, ase.Atoms)
-    return free_coordinates(atoms)
+    return [row(index, frames[index]) for index in range(len(frames))[-MOST_ROWS:]]
 
 
 def _data_address(figure: Figure) -> str:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -23,14 +24,14 @@ class Parts(NamedTuple):
     hashes: str  # by which the page's security policy lets these scripts run, and no others
 
 
-def parts(frames: list[Frame]) -> Parts | None:
+def parts(frames: Sequence[Frame]) -> Parts | None:
     """Of evenly spaced frames, with the first and the last."""
-    sound = [index for index, frame in enumerate(frames) if not frame.failure]
-    if not sound:
+    sizes = np.fromiter((0 if each.failure else len(each.numbers) for each in frames), int)
+    if not len(sound := np.flatnonzero(sizes)):
         return None
-    largest = max(len(frames[index].numbers) for index in sound)
+    largest = sizes.max()
     count = min(len(sound), MOST_FRAMES, max(MOST_ATOMS // largest, 2))
-    chosen = [sound[k] for k in np.linspace(0, len(sound) - 1, count).round().astype(int)]
+    chosen = sound[np.linspace(0, len(sound) - 1, count).round().astype(int)].tolist()
     elements = {
         int(z): [chemical_symbols[z], to_hex(jmol_colors[z]), float(covalent_radii[z])]
         for index in chosen

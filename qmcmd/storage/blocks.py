@@ -5,33 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmcmd.storage.frame import Frame
-from qmcmd.storage.hdf5 import FORMAT_VERSIONS, Tree
+from qmcmd.storage.hdf5 import Tree
 
 SHARED = "numbers", "masses", "samples", "free"
 
 
-def entries(first: int, frames: Sequence[Frame]) -> Tree:
+def entry_name(first: int) -> str:
+    return f"frame_{first:08d}"
+
+
+def first_frame(name: str) -> int:
+    return int(name.removeprefix("frame_"))
+
+
+def entry_of(frames: Sequence[Frame]) -> Tree:
     """The frames of a block are a potential's, of the same atoms. HDF5 is slow at small arrays."""
     trees = [frame.to_tree() for frame in frames]
     if len(trees) == 1:
-        is_first_format = frames[0].free is None and frames[0].electrons is None
-        version = {} if is_first_format else {"format_version": FORMAT_VERSIONS["results"]}
-        return {f"frame_{first:08d}": trees[0], **version}
+        return trees[0]
     varying = [n for n, v in trees[0].items() if isinstance(v, float | np.ndarray)]
     block: Tree = {n: np.array([tree[n] for tree in trees]) for n in varying if n not in SHARED}
     warnings = {str(k): tree["warnings"] for k, tree in enumerate(trees)}
-    block |= {"shared": {name: trees[0][name] for name in SHARED}, "warnings": warnings}
-    return {f"frame_{first:08d}": block, "format_version": FORMAT_VERSIONS["results"]}
+    return block | {"shared": {name: trees[0][name] for name in SHARED}, "warnings": warnings}
 
 
-def frames_of(tree: Tree) -> list[Frame]:
-    frames = []
-    for _, entry in sorted(tree.items()):
-        if "shared" not in entry:
-            frames.append(Frame.from_tree(entry))
-            continue
-        shared, warnings = entry.pop("shared"), entry.pop("warnings")
-        for k, values in enumerate(zip(*entry.values(), strict=True)):
-            fields = dict(zip(entry, values, strict=True), warnings=warnings.get(str(k), ""))
-            frames.append(Frame.from_tree(shared | fields))
+def frames_of(entry: Tree) -> list[Frame]:
+    if "shared" not in entry:
+        return [Frame.from_tree(entry)]
+    frames, shared, warnings = [], entry.pop("shared"), entry.pop("warnings")
+    for k, values in enumerate(zip(*entry.values(), strict=True)):
+        # As copies, or one frame that is kept would keep its whole block.
+        fields = {name: value.copy() for name, value in zip(entry, values, strict=True)}
+        fields["warnings"] = warnings.get(str(k), "")
+        frames.append(Frame.from_tree(shared | fields))
     return frames

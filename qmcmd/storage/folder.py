@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import time
+from collections.abc import Collection, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
@@ -15,12 +16,14 @@ import tomli_w
 from ase import Atoms
 
 from qmcmd.errors import InputError
-from qmcmd.inputs.config import Settings, validated
+from qmcmd.inputs.config import Settings, flattened, nested, resolve
+from qmcmd.inputs.migration import migrated
 from qmcmd.storage import blocks, checkpoint, hdf5
 from qmcmd.storage.extxyz import extxyz, trajectory_text
 from qmcmd.storage.frame import Frame
 from qmcmd.storage.growing import GrowingFile
 from qmcmd.storage.potentials import POTENTIAL
+from qmcmd.storage.stored_frames import StoredFrames
 
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
@@ -40,10 +43,7 @@ class FolderBusyError(InputError):
 
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that make a job what it is, by dotted name."""
-    flat: dict[str, Any] = {}
-    for name, value in settings.model_dump(mode="json").items():
-        inner = value.items() if isinstance(value, dict) else [(None, value)]
-        flat |= {name if key is None else f"{name}.{key}": each for key, each in inner}
+    flat = flattened(settings.model_dump(mode="json"))
     return {name: value for name, value in flat.items() if name not in FREE_ON_RESUME}
 
 
@@ -73,10 +73,22 @@ class RunFolder:
         return record
 
     def settings(self) -> Settings:
-        return validated(Settings, self.record()["settings"])
+        return resolve(options=migrated(self.record()["settings"]))
 
-    def check(self, command: str, digest: str, settings: Settings) -> None:
-        """Refuse a folder that holds anything but this job. Writes nothing."""
+    def structure(self) -> Atoms:
+        """The input as it was understood; of several, the last."""
+        path = self.path / STRUCTURE
+        atoms = ase.io.read(path, format="traj", parallel=False, do_not_split_by_at_sign=True)
+        assert isinstance(atoms, Atoms)
+        return atoms
+
+    def pseudopotentials(self) -> str:
+        """The text of those that its frames were computed with, or `none`."""
+        path = self.path / PSEUDOPOTENTIALS
+        return path.read_text(encoding="utf-8") if path.exists() else "none"
+
+    def check(self, command: str, digest: str) -> None:
+        """Refuse a folder that holds another command's run, or other files'. Writes nothing."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"The output {self.path} is a file, not a folder.")
         if not self.holds_run:
@@ -88,13 +100,16 @@ class RunFolder:
                     "another --output."
                 )
             return
-        record, old, new = self.record(), identity(self.settings()), identity(settings)
-        differences = [f"{n} was {old[n]}, not {new[n]}" for n in new if old[n] != new[n]]
-        if record["structure"] != digest:
-            same_atoms = record["structure"].partition("+")[0] == digest.partition("+")[0]
-            differences.insert(0, f"the {'potential' if same_atoms else 'structure'} differs")
-        if record["command"] != command:
-            differences = [f"it is a `{record['command']}` run"]
+        self.check_command(command)
+        if (stored := self.record()["structure"]) != digest:
+            same_atoms = stored.partition("+")[0] == digest.partition("+")[0]
+            self.refuse([f"the {'potential' if same_atoms else 'structure'} differs"])
+
+    def check_command(self, command: str) -> None:
+        if (stored := self.record()["command"]) != command:
+            self.refuse([f"it is a `{stored}` run"])
+
+    def refuse(self, differences: list[str]) -> None:
         if differences:
             raise InputError(
                 f"{self.path} holds another job: {'; '.join(differences)}. Choose another --output."
@@ -114,9 +129,20 @@ class RunFolder:
             raise FolderBusyError(f"Another run is writing {self.path} now.") from None
         return lock
 
-    def open(self, command: str, digest: str, settings: Settings, structures: list[Atoms]) -> None:
-        """Lock the folder until `close`, and record the job."""
-        self.check(command, digest, settings)
+    def open(
+        self,
+        command: str,
+        digest: str,
+        settings: Settings,
+        structures: list[Atoms],
+        may_differ: Collection[str] = ("pseudopotentials",),
+    ) -> None:
+        """Lock the folder until `close`, and record the job.
+
+        A run that goes on keeps its settings as they were stored, but for those that are free.
+        The caller has compared those that `may_differ` in another way.
+        """
+        self.check(command, digest)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = self._take_lock()
@@ -124,11 +150,24 @@ class RunFolder:
             raise InputError(
                 f"The output {self.path} cannot be written: {error.strerror}."
             ) from None
-        self.check(command, digest, settings)  # another run may have come and gone meanwhile
+        record: dict[str, Any] = {"format_version": RECORD_VERSION, "starts": []}
         values = settings.model_dump(mode="json", exclude_none=True)
-        record = (
-            self.record() if self.holds_run else {"format_version": RECORD_VERSION, "starts": []}
-        )
+        if self.holds_run:
+            try:  # another run may have come and gone meanwhile
+                self.check(command, digest)
+                old, new = identity(self.settings()), identity(settings)
+                names = (n for n in new if old[n] != new[n] and n not in may_differ)
+                self.refuse([f"{name} was {old[name]}, not {new[name]}" for name in names])
+            except InputError:
+                self.close()
+                raise
+            record = self.record()
+            kept = {
+                n: v for n, v in flattened(record["settings"]).items() if n not in FREE_ON_RESUME
+            }
+            values = nested(
+                kept | {n: v for n, v in flattened(values).items() if n in FREE_ON_RESUME}
+            )
         self._write_record(record | {"command": command, "structure": digest, "settings": values})
         hdf5.write_text(self.path / CONFIG, tomli_w.dumps(values))
         if structures and not (self.path / STRUCTURE).exists():
@@ -159,26 +198,29 @@ class RunFolder:
     def note(self, **entries: Any) -> None:
         self._write_record(self.record() | entries)
 
-    def frames(self) -> list[Frame]:
-        if not (self.path / RESULTS).exists():
-            return []
-        return blocks.frames_of(hdf5.read(self.path / RESULTS, "results"))
+    def frames(self, count: int | None = None) -> Sequence[Frame]:
+        """All, or the first `count`. They are read as they are used."""
+        return StoredFrames.of(self.path / RESULTS, count)
 
     def append(self, index: int, *frames: Frame) -> None:
         with self._results.changing() as file:
-            hdf5.add(file, "results", blocks.entries(index, frames))
+            hdf5.add(file, "results", {blocks.entry_name(index): blocks.entry_of(frames)})
         if text := trajectory_text(frames):
             with self._trajectory.changing() as file:
                 file.seek(0, os.SEEK_END)
                 file.write(text.encode())
 
-    def rewrite_trajectory(self, frames: list[Frame]) -> None:
+    def rewrite_trajectory(self, frames: Sequence[Frame]) -> None:
         """The results file is the record; the trajectory is derived from it."""
         if frames or (self.path / TRAJECTORY).exists():
             self._trajectory.drop_twin()
-            hdf5.write_text(self.path / TRAJECTORY, trajectory_text(frames))
+            with (
+                hdf5.replacing(self.path / TRAJECTORY) as scratch,
+                scratch.open("w", encoding="utf-8") as file,
+            ):
+                file.writelines(trajectory_text([frame]) for frame in frames)
 
-    def write_labels(self, frames: list[Frame], inputs: list[Atoms] | None = None) -> None:
+    def write_labels(self, frames: Sequence[Frame], inputs: list[Atoms] | None = None) -> None:
         """Each keeps the keys of its frame among the `inputs`."""
         labels = [
             frame.to_label(index, inputs and inputs[index])

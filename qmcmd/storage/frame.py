@@ -14,6 +14,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.hamiltonian.system import System
 from qmcmd.inputs.atoms import free_axes
 from qmcmd.inputs.electrons import stated
+from qmcmd.inputs.ground_state import ground_spin
 from qmcmd.statistics.measurement import Measurement
 from qmcmd.storage import size_correction
 from qmcmd.storage.hdf5 import Tree
@@ -31,8 +32,7 @@ class FrameCalculator(SinglePointCalculator):
 
     def __init__(self, atoms: Atoms, frame: "Frame") -> None:
         super().__init__(atoms, **frame.results)
-        covariance = frame.force_covariance
-        self.errors, self.force_covariance = frame.errors, 0.0 if covariance is None else covariance
+        self.errors, self.force_covariance = frame.errors, frame.noise
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Frame:
     warnings: tuple[str, ...] = ()
     failure: str | None = None  # why there are no estimates
     free: np.ndarray | None = None  # (M, 3): false where a constraint holds an atom
-    electrons: Tree | None = None  # `charge` and the multiplicity `spin`, if they need saying
+    electrons: Tree | None = None  # `pseudopotentials`; `charge` and 2 S + 1 as `spin`, if unusual
+    partners: np.ndarray | None = None  # (M,); see `trajectory/molecules.py`
 
     @classmethod
     def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
@@ -62,11 +63,19 @@ class Frame:
 
     @classmethod
     def measured(
-        cls, atoms: Atoms, system: System, result: Measurement, optimization: Tree
+        cls,
+        atoms: Atoms,
+        system: System,
+        result: Measurement,
+        optimization: Tree,
+        pseudopotentials: str,
     ) -> "Frame":
         spin = abs(system.spins[0] - system.spins[1]) + 1
-        is_worth_saying = system.charge or spin > 2 or stated(atoms) or atoms.has("initial_charges")
-        electrons = {"charge": system.charge, "spin": spin} if is_worth_saying else None
+        is_plain = spin <= 2 and ground_spin(atoms.numbers, system.charge) == spin - 1
+        is_worth_saying = system.charge or stated(atoms) or atoms.has("initial_charges")
+        electrons: Tree = {"pseudopotentials": pseudopotentials}
+        if is_worth_saying or not is_plain:
+            electrons |= {"charge": system.charge, "spin": spin}
         warnings, parts = result.warnings, result.size_correction
         if rollbacks := optimization["rollbacks"]:
             warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
@@ -88,6 +97,11 @@ class Frame:
             warnings=warnings,
             electrons=electrons,
         )
+
+    @property
+    def noise(self) -> np.ndarray | float:
+        """The `force_covariance` as a calculator states it, where 0 says that there is none."""
+        return 0.0 if self.force_covariance is None else self.force_covariance
 
     @property
     def optimization_steps(self) -> int:
@@ -124,9 +138,12 @@ class Frame:
         atoms.set_momenta(self.momenta, apply_constraint=False)
         atoms.calc = FrameCalculator(atoms, self)
 
+    def bare_atoms(self) -> Atoms:
+        return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
+
     def to_atoms(self) -> Atoms:
         """With the results on a calculator, and the errors in `info` and `arrays`."""
-        atoms = Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
+        atoms = self.bare_atoms()
         if not np.array_equal(self.masses, atoms.get_masses()):
             atoms.set_masses(self.masses)
         if self.free is not None:
@@ -134,7 +151,7 @@ class Frame:
             by_axis = [FixCartesian(i, held[i]) for i in np.flatnonzero(held.any(1))]
             is_whole = np.array_equal(held.any(1), held.all(1))
             atoms.set_constraint(FixAtoms(mask=held.all(1)) if is_whole else by_axis)
-        atoms.info |= self.electrons or {}
+        atoms.info |= {n: v for n, v in (self.electrons or {}).items() if n != "text"}
         self.load_into(atoms)
         for name, (mean, error) in self.estimates.items():
             (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error

@@ -13,8 +13,8 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSIONS = {"checkpoint": 2, "results": 2, "model": 2, "potential": 2}
-FIRST_WRITTEN = FORMAT_VERSIONS | {"results": 1}  # which holds until a block is added
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 3, "model": 2, "potential": 3}
+HEADER = "format", "format_version"
 Tree = dict[str, Any]
 
 
@@ -46,7 +46,7 @@ def add(target: io.IOBase, kind: str, tree: Mapping[str, Any]) -> None:
     The `target` must be in memory, because the HDF5 library does not recover from a full disk.
     """
     is_new = not target.seek(0, os.SEEK_END)
-    header = {"format": f"qmcmd {kind}", "format_version": FIRST_WRITTEN[kind]} if is_new else {}
+    header = {"format": f"qmcmd {kind}", "format_version": FORMAT_VERSIONS[kind]}
     # From version 1.10 on, the metadata has checksums too.
     with h5py.File(target, "w" if is_new else "r+", libver=("v110", "v110")) as file:
         _write_group(file, {**header, **tree})
@@ -63,22 +63,40 @@ def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
         scratch.write_bytes(encode(kind, tree))
 
 
-def read(path: Path, kind: str) -> Tree:
+def read(path: Path, kind: str, group: str = "/") -> Tree:
+    with _opened(path, kind) as file:
+        if group != "/":
+            return _read_group(_member(file, group))
+        return {name: value for name, value in _read_group(file).items() if name not in HEADER}
+
+
+def names(path: Path, kind: str) -> list[str]:
+    """Of the top-level groups and arrays."""
+    with _opened(path, kind) as file:
+        return list(file)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, kind: str) -> Iterator[h5py.File]:
     try:
         with path.open("rb") as stream:
             # The lock keeps a running job from reusing this copy; see `growing.py`.
             with contextlib.suppress(OSError):
                 fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
             with h5py.File(path, "r", locking=False) as file:
-                tree = _read_group(file)
+                name, version = map(_attributes(file).get, HEADER)
+                if name != f"qmcmd {kind}":
+                    raise DamagedFileError(f"{path} is not a qmcmd {kind} file.")
+                if version > FORMAT_VERSIONS[kind]:  # type: ignore[operator]
+                    raise InputError(
+                        f"{path} has format version {version}, which needs a newer qmcmd."
+                    )
+                yield file
+    except InputError:
+        raise
     except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         problem = f"is damaged ({error})" if path.exists() else "is missing"
         raise DamagedFileError(f"{path} {problem}.") from None
-    if tree.pop("format", None) != f"qmcmd {kind}":
-        raise DamagedFileError(f"{path} is not a qmcmd {kind} file.")
-    if (version := tree.pop("format_version")) > FORMAT_VERSIONS[kind]:
-        raise InputError(f"{path} has format version {version}, which needs a newer qmcmd.")
-    return tree
 
 
 def _write_group(group: h5py.Group, tree: Mapping[str, Any]) -> None:
@@ -95,14 +113,22 @@ def _write_group(group: h5py.Group, tree: Mapping[str, Any]) -> None:
             group.create_dataset(name, data=value, fletcher32=np.size(value) > 0)
 
 
-def _read_group(group: h5py.Group) -> Tree:
-    tree: Tree = {
+def _attributes(group: h5py.Group) -> Tree:
+    return {
         name: value.decode() if isinstance(value, bytes) else value.item()
         for name, value in group.attrs.items()
     }
+
+
+def _member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise ValueError(f"{name} is a link")
+    return group[name]
+
+
+def _read_group(group: h5py.Group) -> Tree:
+    tree = _attributes(group)
     for name in group:
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            raise ValueError(f"{name} is a link")
-        item = group[name]
+        item = _member(group, name)
         tree[name] = _read_group(item) if isinstance(item, h5py.Group) else item[()]
     return tree

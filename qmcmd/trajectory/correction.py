@@ -11,9 +11,11 @@ from ase import Atoms
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.atoms import to_system
-from qmcmd.inputs.config import given_settings, resolve
-from qmcmd.jobs.cheap_labels import with_cheap_labels
+from qmcmd.inputs import electrons
+from qmcmd.inputs.atoms import checked_system
+from qmcmd.inputs.config import given_settings, merge, resolve
+from qmcmd.jobs.defaults import with_defaults
+from qmcmd.jobs.source import load_potential
 from qmcmd.statistics.residuals import rms_without_noise
 from qmcmd.storage import hdf5
 from qmcmd.storage.folder import RunFolder, identity
@@ -40,19 +42,32 @@ def plan(
     record = folder.record()
     if record["command"] != "md" or not folder.settings().potential:
         raise InputError(f"{folder.path} is not an `md` run on a potential, which `check` needs.")
-    if not (averages := record.get("summary", {}).get("averages")):
-        raise InputError(f"{folder.path} has no averages yet. Let the run finish.")
+    summary = record.get("summary", {})
+    if not (averages := summary.get("averages")):
+        cause = summary.get("stopped", "Let the run finish.")
+        raise InputError(f"{folder.path} has no averages. {cause}")
     first, last = averages["first_frame"], averages["last_frame"]
     if not 2 <= count <= last - first + 1:
         raise InputError(f"--frames must be from 2 to the {last - first + 1} that are averaged.")
     indices = (last - np.arange(count)[::-1] * (last - first + 1) // count).tolist()
     stored = folder.frames()
     frames = [stored[index] for index in indices]
+    start, own = folder.structure(), folder.settings()
     structures = [frame.to_atoms().copy() for frame in frames]
-    options = with_cheap_labels(given_settings(config, options), structures)
-    if (settings := resolve(options=options)).potential:
+    given = given_settings(config, options)
+    if resolve(options=given).potential:
         raise InputError("`check` computes with QMC, so it takes no --potential.")
-    to_system(structures[0], settings)
+    # The labels' own Hamiltonian; and the charge and spin of the run, or else of the labels.
+    provenance = load_potential(own).provenance
+    stated = {"spin": electrons.given_spin(start, own)}
+    if own.charge is not None or electrons.states_charge(start):
+        stated["charge"] = electrons.charge_of(start, own)
+    given = merge(merge({}, stated), given)
+    inherited = provenance.defaults(structures, resolve(options=given))
+    options = with_defaults("check", merge(inherited, given), structures)
+    settings = resolve(options=options)
+    provenance.check_labelling(structures[0], settings)
+    checked_system(structures[0], settings)
     mark = hashlib.sha256(json.dumps([indices, identity(settings)]).encode()).hexdigest()[:6]
     return Plan(indices, frames, structures, averages, options, folder.path / f"check-{mark}")
 
@@ -68,14 +83,16 @@ def write(folder: RunFolder, plan: Plan, labelled: RunFolder) -> None:
         return [(qmc[name].mean - own[name].mean, qmc[name].error) for qmc, own in found]
 
     correction: dict[str, float] = {}
-    corrected: dict[str, float] = {}
+    corrected: dict[str, float | None] = {}
     for name in {"energy", "pressure"} & found[0][0].keys():
         values, noise = np.transpose(differences(name))
         mean, error = Estimate.of(values)
         error = max(error, np.linalg.norm(noise) / len(noise))
         correction |= {name: mean, f"{name}_error": error}
-        total = np.hypot(error, plan.averages[f"{name}_error"])
-        corrected |= {name: plan.averages[name] + mean, f"{name}_error": total}
+        corrected |= {name: None, f"{name}_error": None}
+        if plan.averages[name] is not None:
+            total = np.hypot(error, plan.averages[f"{name}_error"])
+            corrected |= {name: plan.averages[name] + mean, f"{name}_error": total}
     forces = rms_without_noise(differences("forces"))
     record = {
         "format_version": CHECK_VERSION,
@@ -106,6 +123,10 @@ def lines(record: dict[str, Any] | None) -> list[str]:
             Estimate(record[part][name], record[part][f"{name}_error"])
             for part in ("correction", "corrected")
         )
-        found.append(f"  {name} {total} {UNITS[name]}, after a correction of {shift}")
+        found.append(
+            f"  {name}: a correction of {shift} {UNITS[name]}, to a run too short for an average"
+            if total.mean is None
+            else f"  {name} {total} {UNITS[name]}, after a correction of {shift}"
+        )
     forces = Estimate(record["force_deviation"], record["force_deviation_error"])
     return [*found, f"  forces differ by {forces} eV/Å rms, without the noise"]

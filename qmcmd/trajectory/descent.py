@@ -14,7 +14,7 @@ from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned
 from qmcmd.potential.calculator import LearnedCalculator
 from qmcmd.potential.model import Potential
-from qmcmd.trajectory.long_run import REMEDY
+from qmcmd.trajectory.extrapolation import REMEDY
 
 MEMBER_STEPS = 100  # they start beside their minima
 LARGEST_FORCE, LONGEST_STEP = 0.005, 0.1  # eV / Å, and Å

@@ -6,8 +6,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, cast
 
 import numpy as np
+from ase import Atoms
 from threadpoolctl import threadpool_limits
 
 from qmcmd.core.allocator import keep_freed_memory
@@ -18,12 +20,12 @@ from qmcmd.jobs.source import Learned
 from qmcmd.potential.calculator import CHECK_EVERY, DynamicsCalculator
 from qmcmd.potential.model import Assessment
 from qmcmd.storage.frame import Frame
+from qmcmd.trajectory.extrapolation import REMEDY, Stay
 from qmcmd.trajectory.stepper import Stepper
 
 SECONDS_PER_BLOCK = 3
 LEAD = 3  # steps that may be taken before a geometry's assessment is in
 LONGEST_MOVE = 0.8  # Å in one step
-REMEDY = "The frames up to there are stored. `qmcmd learn --potential` extends a potential."
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
@@ -33,13 +35,13 @@ def advance(run: Run, stepper: Stepper, last: int) -> None:
     keep_freed_memory()
     atoms, settings = stepper.atoms, stepper.settings
     calculator = atoms.calc = DynamicsCalculator(run.source.potential, quiet=True)
-    with contextlib.closing(Watch(run)) as watch:
+    with contextlib.closing(Watch(run, atoms)) as watch:
         try:
             while (step := stepper.step) <= last:
                 atoms.get_forces()
                 stepper.arrive()
                 if step % settings.every == 0 or step % CHECK_EVERY == 0:
-                    watch.add(step, calculator.assessor(), atoms.get_momenta())
+                    watch.add(step, calculator.assessor(), stepper.frame_fields())
                 watch.catch_up(step - LEAD)
                 stepper.leave()
                 if not np.abs(atoms.get_velocities()).max() * stepper.dynamics.dt < LONGEST_MOVE:
@@ -57,22 +59,23 @@ class Watch:
     They are judged in their order, so nothing is stored past one that is lost.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, atoms: Atoms) -> None:
         self._run, self._thread = run, ThreadPoolExecutor(1)
-        self._waiting: deque[tuple[int, Future[Assessment], np.ndarray]] = deque()
+        self._waiting: deque[tuple[int, Future[Assessment], dict[str, Any]]] = deque()
         self._block: list[Frame] = []
         self._unstored: tuple[str, ...] = ()  # a warning from between the stored frames
-        self._has_warned = any(frame.warnings for frame in run.frames)
+        self._has_warned = False
+        self._stay = Stay(cast(Learned, run.source).potential.domain, atoms, run.settings.md)
         self._written = time.monotonic()
 
-    def add(self, step: int, assess: Callable[[], Assessment], momenta: np.ndarray) -> None:
-        self._waiting.append((step, self._thread.submit(assess), momenta))
+    def add(self, step: int, assess: Callable[[], Assessment], fields: dict[str, Any]) -> None:
+        self._waiting.append((step, self._thread.submit(assess), fields))
 
     def catch_up(self, last: int) -> None:
         try:
             while self._waiting and self._waiting[0][0] <= last:
-                step, future, momenta = self._waiting.popleft()
-                self._judge(step, future.result(), momenta)
+                step, future, fields = self._waiting.popleft()
+                self._judge(step, future.result(), fields)
         except BaseException:
             self._waiting.clear()  # the stored frames must have no gap
             raise
@@ -81,16 +84,18 @@ class Watch:
         self._thread.shutdown(cancel_futures=True)
         self._run.store_block(self._block)
 
-    def _judge(self, step: int, assessment: Assessment, momenta: np.ndarray) -> None:
+    def _judge(self, step: int, assessment: Assessment, fields: dict[str, Any]) -> None:
         run, settings = self._run, self._run.settings.md
         self._unstored = warnings = assessment.frame.warnings or self._unstored
         if assessment.is_lost:
             raise LostError(f"Stopped at step {step}. {warnings[0]} {REMEDY}")
+        if step % CHECK_EVERY == 0:
+            self._stay.add(step, assessment.state, fields["momenta"])
         if warnings and not self._has_warned:
             run.say(f"Warning: step {step}. {warnings[0]}")
             self._has_warned = True
         if step % settings.every == 0:
-            frame = dataclasses.replace(assessment.frame, momenta=momenta, warnings=warnings)
+            frame = dataclasses.replace(assessment.frame, warnings=warnings, **fields)
             self._block.append(frame)
             self._unstored = ()
         if self._block and time.monotonic() - self._written > SECONDS_PER_BLOCK:

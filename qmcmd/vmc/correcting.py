@@ -33,7 +33,7 @@ def from_bands(ensemble: Ensemble, context: Context) -> tuple[OneBody, Plasmon]:
     assert system.cell is not None
     assert first_cell is not None
     symmetry = twists.symmetry_of(system, settings)
-    span = DENSER * settings.sampling.twist_span if settings.twists == "auto" else DENSE_SPAN
+    span = DENSER * settings.sampling.twist_span if settings.grid == "auto" else DENSE_SPAN
     points = monkhorst_pack(twists.even_grid(first_cell, min(span, DENSE_SPAN) / system.electrons))
     dense = twists.distinct(points, system, symmetry, settings.opposite_twist)
     orbitals = covering(psi.model, system, np.concatenate([problem.twists, dense[0]])).orbitals

@@ -42,7 +42,7 @@ class Tally:
             (choice.hellmann_feynman,),
             *terms,
         )
-        names = {*choice.observables, *["structure_factor"] * settings.bulk}
+        names = {*choice.observables, *["structure_factor"] * bool(settings.bulk)}
         self._choice = choice.model_copy(update={"observables": tuple(sorted(names))})
         self._projector = None if symmetry is None else symmetry.projector()
         self._estimators: list[Estimator] = []

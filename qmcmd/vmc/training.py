@@ -8,6 +8,7 @@ from qmcmd.optimization import scatter, stopping
 from qmcmd.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.optimization.restraint import restrained
+from qmcmd.optimization.stiff_modes import stiff_steps
 from qmcmd.sampling.walkers import decorrelating_moves, first_step, place
 from qmcmd.vmc.following import batch_walkers
 from qmcmd.vmc.sharing import Share
@@ -87,12 +88,16 @@ def descend(ensemble: Ensemble, batch: Batch, context: Context) -> Ensemble:
     restoring = scatter.restoring_gradient(deviations, batch.stiffness, ranks)
     optimizer = natural_gradient(options, electrons)
     rate = options.warm_rate if training.warm else learning_rate(options)(psi.age)
+    gradients = np.vstack([batch.gradients, restoring])
     steps, curvature = optimizer.update(
-        np.vstack([batch.gradients, restoring]),
+        gradients,
         psi.curvature or optimizer.init(psi.parameters),
         curvature=ranks.sum(gram(np.vstack([batch.stiffness, batch.caution]))),
         rate=rate / 2**training.rollbacks,
     )
+    # A cell's bands follow the nuclei by themselves.
+    if training.warm and problem.system.cell is None and not training.rollbacks:
+        steps += stiff_steps(gradients, curvature, context.settings.sampling.walkers, electrons)
     (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
     stepped = psi.model.after_step(psi.parameters, update)
     parameters, deviations = ranks.broadcast(

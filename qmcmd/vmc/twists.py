@@ -29,11 +29,11 @@ def twists_for(
     """
     if first_cell is None:
         return np.zeros((1, 2, 3)), np.ones(1)
-    if settings.twists == "auto":
+    if settings.grid == "auto":
         grid = even_grid(first_cell, settings.sampling.twist_span / system.electrons)
         points = lattice.monkhorst_pack(grid) + system.twist @ basis.T
     else:
-        points = (lattice.monkhorst_pack(settings.twists) + system.twist) @ basis.T
+        points = (lattice.monkhorst_pack(settings.grid) + system.twist) @ basis.T
     return distinct(points, system, symmetry_of(system, settings), settings.opposite_twist)
 
 

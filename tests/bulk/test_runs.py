@@ -88,18 +88,18 @@ def test_the_corrections_are_all_that_the_flag_adds():
 @pytest.mark.parametrize(("box", "cause"), [(None, "no periodic cell"), (4, "vacuum")])
 def test_a_molecule_is_refused(box, cause):
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=box and [box] * 3, pbc=bool(box))
-    assert not notes(to_system(atoms, resolve()), resolve())
+    assert not notes(atoms, to_system(atoms, resolve()), resolve())
     atoms.calc = QMCCalculator(bulk=True)
     with pytest.raises(InputError, match=f"`bulk` is for a solid or a liquid.*{cause}"):
         atoms.get_forces()
 
 
-def test_a_cell_without_the_flag_is_told_its_likely_error():
+def test_a_cell_without_bulk_is_told_its_likely_error():
     """BCC hydrogen of 16 atoms lies 0.4 eV per atom and 60 GPa above the bulk."""
     crystal = bcc(2, 1.31)
     atoms = Atoms("H16", crystal.positions * units.Bohr, cell=crystal.cell * units.Bohr, pbc=True)
-    (note,) = notes(to_system(atoms, resolve()), resolve())
+    settings = resolve(options={"bulk": False})
+    (note,) = notes(atoms, to_system(atoms, settings), settings)
     energy, pressure = (float(word) for word in note.split() if word[0].isdigit())
     assert 0.4 / 3 < energy < 0.4 * 3
     assert 60 / 3 < pressure < 60 * 3
-    assert not notes(crystal, resolve(options={"bulk": True}))

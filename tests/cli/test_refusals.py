@@ -57,7 +57,9 @@ def periodic(lattice="3 0 0 0 3 0 0 0 3", pbc="T T T"):
         (H2, "check", "not the folder of a qmcmd run"),
         (periodic(), "eos --scales 1", "at least two"),
         (periodic("900 0 0 0 900 0 0 0 900"), "forces", "outside the limits"),
-        ("7\n\n" + "".join(f"Ne 0 0 {3 * i}\n" for i in range(7)), "forces", "limit of 64"),
+        ("9\n\n" + "".join(f"Ne 0 0 {3 * i}\n" for i in range(9)), "forces", "limit of 64"),
+        ("3\n\nC 0 0 0\nH 0 0.99 0.43\nH 0 -0.99 0.43\n", "forces", "with --spin"),
+        (H2.replace("\n\n", "\ncharge=1\n"), "forces --potential hydrogen", "labels are neutral"),
     ],
 )
 def test_refusal(tmp_path, monkeypatch, capsys, content, arguments, cause):

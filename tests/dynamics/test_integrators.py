@@ -8,7 +8,7 @@ from ase.constraints import FixAtoms, FixBondLength
 from ase.md.langevin import Langevin
 
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, NoisyRelaxation
-from qmcmd.statistics.correlation import reblock
+from qmcmd.statistics.correlation import correlated_mean
 
 STIFFNESS, KELVIN = 10.0, 1000
 TIMESTEP, FRICTION = 0.5 * units.fs, 0.15 / units.fs
@@ -70,7 +70,9 @@ def position_variance(make_dynamics, reports=False, steps=40_000):
     dynamics, squares = make_dynamics(atoms), []
     dynamics.attach(lambda: squares.append(np.mean(atoms.positions**2)))
     dynamics.run(steps)
-    return reblock(np.array(squares[1000:])).scaled(STIFFNESS / (units.kB * KELVIN)), dynamics
+    return correlated_mean(np.array(squares[1000:])).scaled(
+        STIFFNESS / (units.kB * KELVIN)
+    ), dynamics
 
 
 def thermostat(kind, **options):
@@ -105,7 +107,7 @@ def test_a_cold_run_with_long_steps_holds_the_temperature_or_asks_for_samples(no
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         dynamics.run(15_000)
-    ratio = reblock(np.array(squares[1000:])).scaled(STIFFNESS / (units.kB * 300))
+    ratio = correlated_mean(np.array(squares[1000:])).scaled(STIFFNESS / (units.kB * 300))
     print(ratio)
     assert sum("Take more samples" in str(each.message) for each in caught) == is_too_much
     assert ratio.error < 0.015

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from qmcmd import InputError
 from qmcmd.inputs.config import Settings, resolve, setting_names
-from qmcmd.jobs.job import prepare
 from qmcmd.storage.folder import identity
 
 
@@ -76,8 +75,3 @@ def test_the_manual_lists_every_setting_with_its_default():
         section, _, inner = name.rpartition(".")
         table = manual.partition(f"## {section or 'Top level'}\n")[2].partition("\n## ")[0]
         assert f"| `{inner}` | {'' if default is None else f'`{json.dumps(default)}`'} |" in table
-
-
-def test_a_default_folder_has_the_name_that_the_first_release_gave_it():
-    job = prepare("forces", Path(__file__).parents[2] / "examples" / "h2.xyz")
-    assert job.folder.path == Path("runs/h2-forces-7a8da2")

@@ -117,10 +117,10 @@ def test_elements_as_separate_words():
 @pytest.mark.parametrize(
     ("comment", "electrons"),
     [
-        ("triplet oxygen, spin = 3", [9, 7]),
-        ("spin=2", [9, 7]),  # no multiplicity of 16 electrons, so up minus down
-        ("Charge: -1, Mult: 2", [9, 8]),
-        ("total_charge=1.0 name=x", [8, 7]),
+        ("triplet oxygen, spin = 3", [7, 5]),
+        ("spin=2", [7, 5]),  # no multiplicity of 12 electrons, so up minus down
+        ("Charge: -1, Mult: 2", [7, 6]),
+        ("total_charge=1.0 name=x", [6, 5]),
     ],
 )
 def test_charge_and_spin_in_a_comment(tmp_path, comment, electrons):
@@ -218,9 +218,9 @@ def test_a_random_system_reads_back(tmp_path, seed, name, format, keeps):
 
 def test_all_electrons_past_lithium_name_the_flag():
     water = Atoms("OH2", [[0, 0, 0], [0.96, 0, 0], [-0.2, 0.9, 0]])
-    (note,) = notes(to_system(water, resolve()), resolve())
+    (note,) = notes(water, to_system(water, resolve(), "none"), resolve())
     assert "--pseudopotentials ccecp" in note
-    assert not notes(to_system(water, resolve(), "ccecp"), resolve())
+    assert not notes(water, to_system(water, resolve()), resolve())
 
 
 def test_a_label_keeps_the_keys_of_its_input(tmp_path):

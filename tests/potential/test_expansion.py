@@ -11,15 +11,16 @@ from qmcmd import InputError, LearnedCalculator
 from qmcmd.potential import neighbours
 from qmcmd.potential.basis import Basis
 from qmcmd.potential.design import design
+from qmcmd.potential.domain import Domain
 from qmcmd.potential.graph import Surroundings
-from qmcmd.potential.model import Ground, Misfit, Potential
+from qmcmd.potential.model import Misfit, Potential
 
 pytestmark = pytest.mark.xdist_group("expansion")
 BASIS = Basis.of((1, 3), 2.6, 2400)
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.normal(0, 0.2, BASIS.size)
 POTENTIAL = Potential(
-    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), Misfit(0, 0, 0, 0), Ground(1, 0, 9), {}
+    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), Misfit(0, 0, 0, 0), 1.0, Domain.of([], 1.0), {}
 )
 
 

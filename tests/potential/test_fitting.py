@@ -79,7 +79,7 @@ def test_a_collapsed_frame_does_little_harm(potential):
     crushed = toy.shaken(99)
     crushed.positions[:6] = np.random.default_rng(0).normal(0, 0.15, (6, 3))
     label = Rows.of(BASIS, toy.noisy_label(crushed, np.random.default_rng(0)))
-    assert label.rms_force(label.whole) > 10 * potential.ground.force
+    assert label.rms_force(label.whole) > 10 * potential.usual_force
     mixed = regression.fit(BASIS, [*rows(range(24)), label])
     assert deviations(mixed)["forces"][0] < 2 * deviations(potential)["forces"][0]
 
@@ -113,7 +113,7 @@ def test_the_calculator_warns_off_its_ground_and_its_errors_grow(potential, tmp_
     usual = atoms.calc.errors["forces"].max()
     atoms.set_cell(atoms.cell * 0.7, scale_atoms=True)
     atoms.calc = LearnedCalculator(tmp_path / "potential.h5")
-    with pytest.warns(UserWarning, match="off the ground .* density is"):
+    with pytest.warns(UserWarning, match="training domain.* density is"):
         atoms.get_forces()
     assert atoms.calc.errors["forces"].max() > 5 * usual
 

@@ -3,8 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
-from ase import Atoms, units
-from ase.constraints import FixAtoms
+from ase import Atoms
 from services import qmcmd
 from systems import DATA
 
@@ -32,21 +31,6 @@ def test_a_run_with_no_frame_yet_has_a_report(page):
     text = write_report(RunFolder(page.parent)).read_text()
     assert "No frame has been finished yet." in text
     assert "<script>" not in text
-
-
-def test_the_temperature_counts_only_the_coordinates_that_move(tmp_path):
-    atoms = Atoms("H4", np.eye(4, 3), constraint=FixAtoms([0, 1]))
-    atoms.set_momenta(np.sqrt(units.kB * 500 * atoms.get_masses())[:, None] * np.ones(3))
-    stored, folder = RunFolder(DATA / "run_format_1"), RunFolder(tmp_path)
-    folder.open("md", "any", stored.settings(), [atoms])
-    for index in range(16):
-        atoms.set_momenta(atoms.get_momenta() * (1 + 1e-5))
-        estimates = {"energy": Estimate(1.0, 0.1), "forces": Estimate(*np.ones((2, 4, 3)))}
-        estimates["variance"] = estimates["energy"]
-        folder.append(index, Frame.of(atoms, estimates=estimates, force_covariance=np.eye(12)))
-    folder.close()
-    folder.note(summary={"noise_share": 0.1})
-    assert "has a temperature of 500." in write_report(folder).read_text()
 
 
 def test_the_viewer_of_a_long_run_stays_small():

@@ -5,7 +5,7 @@ from systems import assert_within
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.parallel.ranks import Ranks
-from qmcmd.statistics.correlation import covariance_of_mean, reblock
+from qmcmd.statistics.correlation import correlated_mean, covariance_of_mean
 from qmcmd.statistics.diagnostics import Drift, walker_shares
 from qmcmd.statistics.equation_of_state import fitted_pressure
 
@@ -15,9 +15,34 @@ def test_printing():
     assert str(Estimate(337.2, 31.0)) == "337(31)"
 
 
-def test_reblocking_finds_the_error_of_an_autoregressive_series():
+def test_the_error_of_an_autoregressive_series():
     series = scipy.signal.lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal(2**17))
-    assert reblock(series).error == pytest.approx(10 / 2**8.5, rel=0.15)
+    assert correlated_mean(series).error == pytest.approx(10 / 2**8.5, rel=0.15)
+
+
+def autoregressive(time, shape, random):
+    memory, noise = np.exp(-1 / time), random.standard_normal((shape[0] + 10 * time, shape[1]))
+    return scipy.signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=0)[10 * time :]
+
+
+@pytest.mark.parametrize("length", [800, 2000, 10_000])
+@pytest.mark.parametrize("kind", ["plain", "behind noise", "behind oscillations"])
+def test_stated_errors_match_the_spread_of_correlated_series(kind, length):
+    random = np.random.default_rng(0)
+    series = autoregressive(10, (length, 600), random)
+    if kind == "behind noise":
+        series += 3 * random.standard_normal(series.shape)
+    if kind == "behind oscillations":
+        series += 3 * np.cos(0.7 * np.arange(length)[:, None] + random.uniform(0, 7, 600))
+    means, errors = correlated_mean(series)
+    given = ~np.isnan(errors)
+    assert given.mean() > 0.7
+    assert 0.8 < np.sqrt(np.mean(means[given] ** 2) / np.mean(errors[given] ** 2)) < 1.25
+
+
+def test_a_series_of_five_independent_values_gets_no_error():
+    errors = correlated_mean(autoregressive(50, (500, 300), np.random.default_rng(0))).error
+    assert np.isnan(errors).mean() > 0.98
 
 
 def test_covariance_keeps_real_correlations_and_shrinks_noise():

@@ -41,7 +41,7 @@ def test_the_bias_of_the_shrunk_forces(monkeypatch):
 
 
 def test_short_runs_miss_the_exact_slope_by_their_stated_error():
-    twist, exact_slope = (0.25, 0.25, 0.25), {"softest_gap": 0}
+    twist, exact_slope = (0.25, 0.25, 0.25), {"shrinkage": False}
     exact = started(16, twist=twist, estimators=exact_slope).measure().forces
     runs = [started(16, twist=twist, samples=1536, seed=seed).measure() for seed in range(1, 13)]
     means, errors = np.swapaxes([run.forces for run in runs], 0, 1)

@@ -15,7 +15,7 @@ from ase.md import Langevin
 from services import qmcmd, qmcmd_json, start, wait_for, write_inputs
 
 from qmcmd import LearnedCalculator
-from qmcmd.statistics.correlation import reblock
+from qmcmd.statistics.correlation import correlated_mean
 from qmcmd.storage.folder import RunFolder
 
 pytestmark = pytest.mark.flows
@@ -80,7 +80,7 @@ def test_the_liquid_has_the_pressure_and_g_that_ase_finds_with_the_true_forces(b
         dynamics.run(20)
         pressures.append(-atoms.get_stress(include_ideal_gas=True)[:3].mean() / units.GPa)
         curves.append(get_rdf(atoms, reach * (1 - 1e-9), len(found["r"]), no_dists=True) * 32 / 31)
-    pressure, averages = reblock(np.array(pressures)), bench.liquid["averages"]
+    pressure, averages = correlated_mean(np.array(pressures)), bench.liquid["averages"]
     stated = np.mean([frame["pressure_error"] for frame in bench.liquid["frames"]])
     error = np.linalg.norm([pressure.error, averages["pressure_error"], stated])
     assert averages["equilibrated"]
@@ -176,7 +176,7 @@ def test_a_run_that_is_lost_says_so_and_keeps_its_frames(bench):
     assert "Warning: step" in stopped.stderr
     assert "Error: Stopped at step" in stopped.stderr
     assert "Retry" not in stopped.stderr
-    assert "off the ground" in RunFolder(bench.folder / "lost").frames()[-1].warnings[0]
+    assert "outside" in RunFolder(bench.folder / "lost").frames()[-1].warnings[0]
 
 
 def test_forces_relax_and_eos(bench):
