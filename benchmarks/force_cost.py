@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 STEPS = {16: 9, 54: 5, 96: 3, 128: 3}  # the first compiles, and is not timed
 TWISTED = {"twists": [2, 2, 2]}
 CELLS = {
-    16: (HERE.parent / "examples/h16_displaced.xyz", {"samples": 8192}, 256),
+    16: (HERE.parent / "examples/h16_displaced.xyz", {"samples": 8192, "twists": [1, 1, 1]}, 256),
     54: (HERE / "cells/h54_disordered.xyz", {"samples": 2048} | TWISTED, 64),
     96: (
         HERE.parents[1] / "shared/structures/P150T2000config60.xyz",

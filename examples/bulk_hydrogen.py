@@ -17,7 +17,7 @@ Path("runs").mkdir(exist_ok=True)
 ase.io.write("runs/i41amd.xyz", crystal)
 
 as_shipped = {"optimization_steps": 0, "optimization": {"warm_steps": 0}}
-options = {"bulk": True, "samples": 16_384, "ranks": 2, "eos": {"scales": list(RS / RS[0])}}
+options = {"samples": 16_384, "ranks": 2, "eos": {"scales": list(RS / RS[0])}}
 folder = Path(eos("runs/i41amd.xyz", "runs/bulk", options=options | as_shipped))
 frames = ase.io.read(folder / "trajectory.extxyz", ":")
 
@@ -32,7 +32,7 @@ for axes, (name, label, unit, published) in zip(figure.subplots(1, 2), panels, s
     bulk, error = (unit * np.array([r[key] for r in records]) for key in (name, f"{name}_error"))
     parts = "one_body", "potential", "kinetic"
     added = unit * np.array([sum(r[f"size_{part}_{name}"] for part in parts) for r in records])
-    axes.errorbar(RS, bulk, error, fmt="o-", label="--bulk")
+    axes.errorbar(RS, bulk, error, fmt="o-", label="bulk")
     axes.errorbar(RS, bulk - added, error, fmt="s--", color="gray", label="36 atoms, twists alone")
     axes.plot(1.25, published, "x", color="C3", markersize=9, label="diffusion Monte Carlo (Yang)")
     axes.set(xlabel="rs (bohr)", ylabel=label, xticks=RS)

@@ -12,7 +12,7 @@ from qmcmd.workflows import md
 
 RS = 1.65, 1.58, 1.53, 1.49, 1.46, 1.43, 1.40, 1.36, 1.30
 FOLDER = Path("runs/transition")
-OPTIONS = {"potential": "hydrogen", "md": {"temperature": 1500, "steps": 8000, "every": 25}}
+DYNAMICS = {"temperature": 1500, "every": 25}
 
 FOLDER.mkdir(parents=True, exist_ok=True)
 atoms, averages = bulk("H", "bcc", a=1, cubic=True) * 4, []
@@ -20,8 +20,12 @@ for rs in RS:
     # Each density starts from the liquid of the one before.
     atoms.set_cell([rs * units.Bohr * np.cbrt(4 * np.pi / 3 * len(atoms))] * 3, scale_atoms=True)
     ase.io.write(FOLDER / "start.xyz", atoms)
-    run = Path(md(str(FOLDER / "start.xyz"), str(FOLDER / f"rs{rs}"), options=OPTIONS))
-    averages.append(json.loads((run / "run.json").read_text())["summary"]["averages"])
+    found = {"steps_needed": 8000}
+    while steps := found["steps_needed"]:  # near the transition, the liquid changes slowly
+        options = {"potential": "hydrogen", "md": DYNAMICS | {"steps": steps}}
+        run = Path(md(str(FOLDER / "start.xyz"), str(FOLDER / f"rs{rs}"), options=options))
+        found = json.loads((run / "run.json").read_text())["summary"]["averages"]
+    averages.append(found)
     atoms = ase.io.read(run / "trajectory.extxyz").copy()
 
 densities = [atoms.get_masses().sum() * units._amu * 1e27 / each["volume"] for each in averages]

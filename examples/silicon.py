@@ -6,7 +6,7 @@ from ase.units import GPa
 
 from qmcmd import QMCCalculator
 
-# Two atoms on eight twists. `bulk=True` in their place adds the size corrections.
+# Two atoms on eight twists. Without them, it gives the bulk's values.
 calculator = QMCCalculator(
     twists=(2, 2, 2), opposite_twist=True, optimization_steps=150, samples=16_384
 )

@@ -7,7 +7,7 @@ from qmcmd import QMCCalculator
 from qmcmd.dynamics import NoisyRelaxation
 
 atoms = Atoms("OH2", [[0, 0, 0], [1.06, 0, 0], [-0.42, 0.8, 0]])  # 1.06 and 0.90 Å, at 118°
-atoms.calc = QMCCalculator(pseudopotentials="ccecp", optimization_steps=250, directory="runs/water")
+atoms.calc = QMCCalculator(optimization_steps=250, directory="runs/water")
 relaxation = NoisyRelaxation(atoms, force_error=0.1)
 relaxation.run()
 

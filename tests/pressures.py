@@ -15,7 +15,7 @@ def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, st
     tree["model"]["parameters"]["log_cusp_lengths"][-1] = np.log(1.5)
     hdf5.write(folder / MODEL_FILE, "model", tree)
     (folder / "frozen.toml").write_text(
-        f"optimization_steps = 0\nsamples = {samples}\nranks = 2\n"
+        f"bulk = false\noptimization_steps = 0\nsamples = {samples}\nranks = 2\n"
         f"[optimization]\nwarm_steps = 0\n[sampling]\nwalkers = {walkers}\n"
     )
     options = "--wavefunction", folder, "--config", folder / "frozen.toml", "--output"

@@ -18,6 +18,7 @@ from qmcmd.launch.orchestrator import DEFAULTS
 BIN = Path(sys.executable).parent
 # A network and a sampling as small as will do, for tests of everything but accuracy.
 TINY = """
+bulk = false
 optimization_steps = 12
 samples = 512
 [network]

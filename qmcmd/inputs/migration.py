@@ -26,7 +26,6 @@ def former_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     """By dotted name, the defaults of the release that stored these values, where they differ."""
     if values.get("format_version") != 1:
         return {}
-    is_first_release = "bulk" not in values
     return {
         "bulk": False,
         "twist": [0, 0, 0],
@@ -35,6 +34,5 @@ def former_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
         "pseudopotentials": PAST_NEON,
         "spin": LOWEST_SPIN,
         "md.friction": FORMAT_1_FRICTION if values["md"].get("temperature") else None,
-        "estimators.shrinkage": not is_first_release,
-        "estimators.cutoff": "smooth" if is_first_release else "each_end",
+        "estimators.shrinkage": True,
     }

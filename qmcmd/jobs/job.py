@@ -61,6 +61,8 @@ class Job:
             lines += [] if on_potential else notes(atoms, to_system(atoms, settings), settings)
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append(f"Output: {self.folder.path}")
+        if on_potential:  # for `check`, by when the potential's file may have moved
+            self.folder.note(provenance=load_potential(settings).provenance._asdict())
         source = Learned if on_potential else QuantumMonteCarlo
         return Run(settings, self.folder, source, "\n".join(lines))
 

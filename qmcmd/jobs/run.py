@@ -35,6 +35,7 @@ class Run:
         self._open_source, self._display = open_source, Display()
         self.report: Report = self._display if leads and not quiet else silent
         self.count = 0  # of the frames so far
+        self._latest: Sequence[Frame] = ()
         self._warned: set[str] = set()
         self.say(greeting)
         try:
@@ -45,9 +46,8 @@ class Run:
 
     @property
     def frames(self) -> Sequence[Frame]:
-        """From the folder, so that memory does not grow with the run."""
-        assert self.folder is not None
-        return self.folder.frames(self.count)
+        """Read from the folder on demand. Without one, only the latest are kept."""
+        return self._latest if self.folder is None else self.folder.frames(self.count)
 
     def restart(self) -> None:
         """Start a new source from the last checkpoint."""
@@ -85,7 +85,7 @@ class Run:
             for index, frame in numbered:
                 self.folder.append(index, frame)
         self.source.save(self.count + len(frames))
-        self.count += len(frames)
+        self.count, self._latest = self.count + len(frames), frames
         for index, frame in numbered:
             self.say(f"Frame {index}: {frame}")
             for warning in filter(self.is_news, frame.warnings):

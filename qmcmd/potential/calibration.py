@@ -19,9 +19,10 @@ COLLISION, MOST_COLLISIONS = 5, 0.2  # errors by which one force is off; the sha
 
 
 def prior_misfits(force_misfit: float, usual_force: float) -> np.ndarray:
-    """What a poor model lacks is of long range, so its atoms err alike, and the energy most."""
-    misfits = USUAL_MISFITS * force_misfit
-    misfits[ENERGY] *= min(force_misfit / (USUAL_MISFITS[FORCES] * usual_force), 1)
+    """What a poor model lacks is of long range, so its atoms err alike in energy and stress."""
+    poorness = min(force_misfit / (USUAL_MISFITS[FORCES] * usual_force), 1)
+    misfits = USUAL_MISFITS * force_misfit * np.sqrt(poorness)
+    misfits[ENERGY] *= np.sqrt(poorness)
     misfits[FORCES] = USUAL_MISFITS[FORCES] * usual_force
     return misfits
 

@@ -110,7 +110,7 @@ class Provenance(NamedTuple):
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "Provenance":
-        states = {formula: State(*state.tolist()) for formula, state in tree["states"].items()}
+        states = {formula: State(*map(int, state)) for formula, state in tree["states"].items()}
         return cls(tree.get("pseudopotentials"), tree.get("text"), states)
 
 

@@ -74,6 +74,8 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
         if len(shares) > 1:
             own = max(float(inefficiency(shares)), slowest / stride)
             means["molecular_share"] = correlated_mean(shares, own)
+            if np.isnan(means["molecular_share"].error):
+                is_long_enough, slowest = False, own * stride
     means = {} if found is None else {n: e for n, e in means.items() if not np.isnan(e.error)}
     if "volume" in series and settings.pressure is None:
         means["volume"] = Estimate(series["volume"][0], 0.0)

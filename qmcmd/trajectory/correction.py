@@ -16,6 +16,7 @@ from qmcmd.inputs.atoms import checked_system
 from qmcmd.inputs.config import given_settings, merge, resolve
 from qmcmd.jobs.defaults import with_defaults
 from qmcmd.jobs.source import load_potential
+from qmcmd.potential.provenance import Provenance
 from qmcmd.statistics.residuals import rms_without_noise
 from qmcmd.storage import hdf5
 from qmcmd.storage.folder import RunFolder, identity
@@ -58,7 +59,8 @@ def plan(
     if resolve(options=given).potential:
         raise InputError("`check` computes with QMC, so it takes no --potential.")
     # The labels' own Hamiltonian; and the charge and spin of the run, or else of the labels.
-    provenance = load_potential(own).provenance
+    known = record.get("provenance")
+    provenance = Provenance.from_tree(known) if known else load_potential(own).provenance
     stated = {"spin": electrons.given_spin(start, own)}
     if own.charge is not None or electrons.states_charge(start):
         stated["charge"] = electrons.charge_of(start, own)

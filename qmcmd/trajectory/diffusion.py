@@ -55,6 +55,7 @@ class Paths:
             have_left.append(sites.are_left(moves))
         scale = np.cbrt(np.mean(volumes) / sites.volume)
         self._paths, self._cage = scale * np.array(rows), scale**2 * sites.cage
+        self._areas = (np.array(volumes) / np.mean(volumes)) ** (2 / 3)
         self.interval = stride * interval
         # The first frame from which the atoms stay away from their first sites.
         self._away = len(rows) - np.argmin([*have_left[::-1], False])
@@ -82,6 +83,7 @@ class Paths:
                     growth = far - near[lag // 2 :][: len(far)]
                     if _squares(paths, 8 * lag).mean() - far.mean() < BOUND * 6 * growth.mean():
                         return None
+                    growth *= self._areas[self._away + lag :][: len(far)]  # for the volume's noise
                     error = np.sqrt(inefficiency(growth) * growth.var(ddof=1) / len(growth))
                     return Estimate(growth.mean(), error).scaled(1 / (6 * lag * self.interval))
             lag = math.ceil(1.2 * lag)

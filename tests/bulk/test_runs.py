@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from engines import assert_agree, engine, evaluate
 from systems import FOUR_SITES, TRICLINIC, bcc
 
@@ -74,15 +75,24 @@ def test_a_crystal_that_loses_its_symmetry_keeps_its_wave_function_and_gets_forc
 
 
 @pytest.mark.slow
+def test_with_no_flags_a_small_cell_has_the_pressure_of_the_solid():
+    """Cells of 16, 54 and 128 atoms agree on 268 GPa."""
+    atoms = bulk("H", "bcc", a=1.408, cubic=True)
+    atoms.calc = QMCCalculator(preset="quick", optimization_steps=0, quiet=True)
+    assert -atoms.get_stress()[0] / units.GPa == pytest.approx(268, abs=25)
+    assert atoms.calc.size_correction["twists"] > 1
+
+
+@pytest.mark.slow
 def test_the_corrections_are_all_that_the_flag_adds():
     system, options = System([1] * 4, FOUR_SITES, TRICLINIC), {"twists": (4, 2, 2)}
-    cell, bulk = (evaluate(system, bulk=flag, **options) for flag in (False, True))
+    cell, solid = (evaluate(system, bulk=flag, **options) for flag in (False, True))
     assert cell.size_correction is None
-    assert not bulk.observables
+    assert not solid.observables
     for name in "energy", "forces", "stress", "pressure":
-        parts = [part[name].mean for part in bulk.size_correction.parts.values() if name in part]
+        parts = [part[name].mean for part in solid.size_correction.parts.values() if name in part]
         assert np.abs(sum(parts)).max() > 1e-5
-        np.testing.assert_allclose(getattr(bulk, name).mean, getattr(cell, name).mean + sum(parts))
+        np.testing.assert_allclose(getattr(solid, name).mean, getattr(cell, name).mean + sum(parts))
 
 
 @pytest.mark.parametrize(("box", "cause"), [(None, "no periodic cell"), (4, "vacuum")])

@@ -31,7 +31,7 @@ COMPOSE = ROOT / "docker" / "compose.yaml"
 # Two atoms at rs 1.3, where the shipped model is the start.
 CELL = '2\nLattice="1.4 0 0 0 1.4 0 0 0 1.4"\nH 0 0 0\nH 0.65 0.7 0.7\n'
 SHORT_MD = ["md", "cell.xyz", "--steps", 1, "--preset", "quick", "--optimization-steps", 0]
-SHORT_MD += ["--wavefunction", "hydrogen", "--samples", 512, "--json"]
+SHORT_MD += ["--wavefunction", "hydrogen", "--samples", 512, "--no-bulk", "--json"]
 
 
 def test_the_server_runs_on_postgresql_with_the_compose_settings(tmp_path):

@@ -61,7 +61,7 @@ def test_the_same_command_finds_its_run_and_takes_its_settings(name, job_of):
     assert job.settings == job.folder.settings() == resolve(job.folder.path / "config.toml")
     assert is_bulk(job.atoms, job.settings) == (name == "bulk")
     assert to_system(job.atoms, job.settings).has_pseudopotentials == (name == "pseudopotential")
-    assert job.settings.estimators.shrinkage == (name not in ("learn", "first_quick"))
+    assert job.settings.estimators.shrinkage == (name != "learn")
     assert job.settings.md.friction == (0.02 if name == "potential" else None)
     trajectory = ase.io.read(job.folder.path / "trajectory.extxyz", ":")
     for frame, atoms in zip(job.folder.frames(), trajectory, strict=True):

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.validation
 
 
 def computed(atoms, **settings):
-    atoms.calc = QMCCalculator(**{"pseudopotentials": "ccecp", **settings})
+    atoms.calc = QMCCalculator(**{"pseudopotentials": "ccecp", "bulk": False, **settings})
     energy = Estimate(atoms.get_potential_energy() / Ha, atoms.calc.errors["energy"] / Ha)
     steps = atoms.calc._run.frames[-1].optimization_steps
     print(f"\n{atoms.symbols}: {energy} Ha after {steps} steps")
@@ -31,16 +31,16 @@ def dimer(symbols, bond):
 
 
 @pytest.mark.parametrize(
-    ("symbol", "spin", "exact", "diffusion"),
+    ("symbol", "exact", "diffusion"),
     [
-        ("Be", 0, -1.0102390, -1.0089),
-        ("C", 2, -5.4175, -5.4052),
-        ("O", 2, -15.8844, -15.8696),
-        ("Si", 2, -3.76207, -3.7601),
+        ("Be", -1.0102390, -1.0089),
+        ("C", -5.4175, -5.4052),
+        ("O", -15.8844, -15.8696),
+        ("Si", -3.76207, -3.7601),
     ],
 )
-def test_atoms(symbol, spin, exact, diffusion):
-    energy, error = computed(Atoms(symbol), spin=spin)
+def test_atoms(symbol, exact, diffusion):
+    energy, error = computed(Atoms(symbol))
     assert exact - 3 * error < energy < diffusion + 0.005
 
 

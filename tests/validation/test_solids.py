@@ -25,9 +25,8 @@ def bcc(repeats, rs):
 def run(command, atoms, folder, *options, **keywords):
     folder.mkdir(exist_ok=True)
     ase.io.write(folder / "a.xyz", atoms)
-    return qmcmd_json(
-        command, folder / "a.xyz", "--output", folder / "out", "--ranks", 2, *options, **keywords
-    )
+    words = command, folder / "a.xyz", "--output", folder / "out", "--ranks", 2, "--no-bulk"
+    return qmcmd_json(*words, *options, **keywords)
 
 
 def estimate(record, name, factor=1.0):

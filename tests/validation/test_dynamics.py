@@ -1,0 +1,127 @@
+"""Conservation on QMC forces, and the averages of trajectories against the spread of seeds."""
+
+import dataclasses
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+from ase.build import bulk
+from ase.md.bussi import Bussi
+
+from qmcmd import System
+from qmcmd.core.estimate import Estimate
+from qmcmd.engine.engine import Engine
+from qmcmd.inputs.config import DynamicsSettings, resolve
+from qmcmd.optimization.gradient import gram
+from qmcmd.potential.calculator import DynamicsCalculator
+from qmcmd.storage.frame import Frame
+from qmcmd.trajectory.averages import summarise
+from qmcmd.trajectory.stepper import Stepper
+from qmcmd.vmc import following, training
+
+pytestmark = pytest.mark.validation
+EXAMPLES = Path(__file__).parents[2] / "examples"
+VIBRATION = 0.1847  # eV, of H2 released at 0.65 Å
+
+
+def h2(bond):
+    return System([1, 1], np.outer([-0.5, 0.5], [0, 0, bond / units.Bohr]))
+
+
+def gradient_and_hessian(engine, ensemble, batches):
+    found = []
+    for _ in range(batches):
+        batch, walkers = training.sample_gradient(ensemble, engine._context())
+        ensemble = ensemble._replace(walkers=walkers)
+        found.append(batch)
+    rows = np.vstack([batch.stiffness for batch in found])
+    return np.mean([batch.gradients[0] for batch in found], 0), 2 * gram(rows) / batches
+
+
+def lag_work(seed):
+    """Over five periods. A force is off by (dtheta/dr) . gradient, which has little noise."""
+    engine, errors = Engine(resolve(options={"preset": "quick", "seed": seed})), []
+    bonds = 0.75 - 0.1 * np.cos(2 * np.pi * np.arange(81) / 16)
+    for step, bond in enumerate(bonds):
+        engine.optimize(h2(bond))
+        if step % 8 == 0:
+            moved = (
+                following.follow(engine.ensemble, h2(bond + move), engine.settings, engine.ranks)
+                for move in (0.1, -0.1)
+            )
+            (longer, first), (shorter, second) = (gradient_and_hessian(engine, e, 8) for e in moved)
+            hessian = np.asarray(first + second, float) / 2 + 0.2 * np.eye(len(longer))
+            response = -np.linalg.solve(hessian, (longer - shorter) / 0.2)
+        errors.append(response @ gradient_and_hessian(engine, engine.ensemble, 3)[0])
+    return np.trapezoid(errors, bonds) * units.Hartree / VIBRATION
+
+
+def test_the_lag_of_the_parameters_does_not_damp_h2():
+    work = Estimate.of(np.array([lag_work(seed) for seed in range(3)]))
+    print(f"work over the vibration's energy: {work}")
+    assert abs(work.mean) < 0.05
+    assert work.error < 0.03
+
+
+def trajectory(atoms, seed, steps, settings):
+    atoms, frames = atoms.copy(), []
+    atoms.calc = DynamicsCalculator(quiet=True)
+    stepper = Stepper(atoms, settings, seed)
+    for step in range(steps + 1):
+        forces = atoms.get_forces()
+        stepper.arrive()
+        if step % settings.every == 0:
+            pressure = -atoms.get_stress()[:3].mean() / units.GPa
+            values = {
+                "energy": atoms.get_potential_energy(),
+                "pressure": pressure,
+                "forces": forces,
+            }
+            frame = Frame.of(atoms, estimates={n: Estimate(v, 0 * v) for n, v in values.items()})
+            frames.append(dataclasses.replace(frame, **stepper.frame_fields()))
+        stepper.leave()
+    return frames
+
+
+@pytest.mark.parametrize(("pressure", "steps"), [(None, 5000), (190, 25_000)])
+def test_averages_spread_as_their_errors_say(pressure, steps):
+    """Pooled over the averages, since so many seeds tell one ratio only to a sixth."""
+    atoms = ase.io.read(EXAMPLES / "h16_displaced.xyz")
+    atoms.set_cell([3.03] * 3, scale_atoms=True)
+    settings = DynamicsSettings(temperature=2500, pressure=pressure, every=10)
+    runs = [
+        summarise(trajectory(atoms, seed, steps, settings), settings, atoms)["averages"]
+        for seed in range(24)
+    ]
+    ratios = {}
+    for name in "energy", "pressure", "temperature", "volume", "molecular_share", "diffusion":
+        given = [(run[name], run[f"{name}_error"]) for run in runs if run[f"{name}_error"]]
+        if len(given) >= 8:
+            means, errors = np.transpose(given)
+            ratios[name] = means.std(ddof=1) / np.sqrt(np.mean(errors**2))
+            print(f"{name}: {len(given)} runs, spread over stated error {ratios[name]:.2f}")
+    assert len(ratios) >= 4
+    assert 0.8 < np.sqrt(np.mean(np.square(list(ratios.values())))) < 1.25
+
+
+def test_the_default_thermostat_leaves_diffusion_as_ases_global_one_finds_it():
+    atoms, found = bulk("H", "bcc", a=1.4, cubic=True) * 3, {}
+    for friction in 0.02, None:
+        settings = DynamicsSettings(temperature=5000, friction=friction, every=10)
+        frames = trajectory(atoms, 0, 12_000, settings)
+        averages = summarise(frames, settings, atoms)["averages"]
+        found[friction] = Estimate(averages["diffusion"], averages["diffusion_error"])
+    frames[-1].load_into(atoms)
+    atoms.calc, paths = DynamicsCalculator(quiet=True), []
+    dynamics = Bussi(atoms, 0.5 * units.fs, 5000, 100 * units.fs, rng=np.random.default_rng(0))
+    dynamics.attach(lambda: paths.append(atoms.positions - atoms.get_center_of_mass()), 20)
+    dynamics.run(16_000)
+    parts = np.reshape(paths[1:], (8, 100, -1))
+    near, far = (np.mean((parts[:, n:] - parts[:, :-n]) ** 2, (1, 2)) for n in (5, 15))
+    reference = Estimate.of((far - near) / 2 / 100)
+    print(f"default {found[None]}, Langevin {found[0.02]}, ASE's Bussi {reference} Å²/fs")
+    error = np.hypot(found[None].error, reference.error)
+    assert abs(found[None].mean - reference.mean) < 3 * error < 0.15 * reference.mean
+    assert found[0.02].mean < found[None].mean - 3 * np.hypot(found[None].error, found[0.02].error)
