@@ -60,7 +60,7 @@ def potential(teacher, labels, weights):
     centre[0] = training.MEAN_ENERGY
     prior = np.diag(np.r_[1, term_widths(BASIS, (0.5, 0, -1, -2), 0.4)])
     misfit = Misfit(0.1, 0.2, 0.1, 0.2)
-    start = Potential(BASIS, centre, prior, misfit, force, Domain.of([], force), {}, network)
+    start = Potential(BASIS, centre, prior, misfit, force, Domain.of([]), {}, network)
     provenance = Provenance.of(labels)._replace(pseudopotentials="none")
     return replace(regression.fit(BASIS, rows, start), provenance=provenance)
 

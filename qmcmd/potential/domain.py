@@ -46,19 +46,14 @@ def density(atoms: Atoms) -> float:
     return len(atoms) / volume(atoms.cell.array) if atoms.pbc.any() else 0.0
 
 
-def frame_state(atoms: Atoms, forces: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
-    """The `errors` are those of noisy forces."""
-    squares = (forces**2 - errors**2)[moving_atoms(atoms)]
-    return _state(atoms, np.sqrt(max(squares.mean(), 0)))
-
-
-def _state(atoms: Atoms, force: float) -> np.ndarray:
-    """For this rms force. Fixed atoms do not count, and a molecule has the force alone."""
-    state = np.full(len(MARGINS), np.nan)
-    state[FORCE] = np.log(np.maximum(force, SMALLEST_FORCE))
+def frame_state(atoms: Atoms, forces: np.ndarray | None = None) -> np.ndarray:
+    """All but the temperature. Fixed atoms do not count, and a molecule has the force alone."""
+    state, moves = np.full(len(MARGINS), np.nan), moving_atoms(atoms)
+    if forces is not None:
+        state[FORCE] = np.log(max(np.sqrt(np.mean(forces[moves] ** 2)), SMALLEST_FORCE))
     if not atoms.pbc.any():
         return state
-    spacing, moves = density(atoms) ** (-1 / 3), moving_atoms(atoms)
+    spacing = density(atoms) ** (-1 / 3)
     centres, others, vectors = pairs(atoms, SHELL[1] * spacing)
     lengths = np.linalg.norm(vectors, axis=0)
     nearest = np.full(len(atoms), SHELL[1] * spacing)
@@ -115,9 +110,8 @@ class Place(NamedTuple):
 
     @classmethod
     def of(cls, label: Frame) -> "Place":
-        atoms, forces = label.to_atoms(), label.estimates.get("forces")
-        state = _state(atoms, np.nan) if forces is None else frame_state(atoms, *forces)
-        return cls(state, is_condensed(atoms), atoms.copy())
+        atoms = label.to_atoms().copy()
+        return cls(frame_state(atoms), is_condensed(atoms), atoms)
 
 
 class Domain(NamedTuple):
@@ -127,24 +121,20 @@ class Domain(NamedTuple):
     molecular_force: float  # the largest rms force among the labels with vacuum; 0 without any
 
     @classmethod
-    def of(
-        cls, labels: Sequence[Place], usual_force: float, forces_on: Forces | None = None
-    ) -> "Domain":
-        """With the potential's `forces_on`, it knows temperatures. A lone atom does not count."""
+    def of(cls, labels: Sequence[Place], forces_on: Forces | None = None) -> "Domain":
+        """Forces and temperatures are those of the potential's `forces_on`, which has no noise."""
         cells, molecular_forces = [], []
         for state, is_cell, atoms in labels:
-            filled = state.copy()
-            filled[FORCE] = np.nan_to_num(state[FORCE], nan=np.log(usual_force))
-            if not is_cell:
-                molecular_forces += [float(np.exp(filled[FORCE]))] * (len(atoms) > 1)
-            elif forces_on is None:
-                cells.append(filled)
-            else:
+            if forces_on and is_cell:
                 # A frame that was picked for its uncertainty looks hotter than its trajectory was.
                 own = configurational_temperature(atoms, forces_on)
                 kinetic = atoms.get_temperature() if atoms.get_momenta().any() else 0
-                is_its_own = own / STALE < kinetic < own * STALE
-                cells.append(at_temperature(filled, kinetic if is_its_own else own))
+                kelvin = kinetic if own / STALE < kinetic < own * STALE else own
+                cells.append(at_temperature(frame_state(atoms, forces_on(atoms)), kelvin))
+            elif is_cell:
+                cells.append(state)
+            elif forces_on and len(atoms) > 1:
+                molecular_forces.append(float(np.exp(frame_state(atoms, forces_on(atoms))[FORCE])))
         share = 1 / np.clip(len(cells) // STATES_PER_CORNER, 1, MOST_PER_CORNER)
         states = np.reshape(cells, (-1, len(MARGINS)))
         if share < 1:  # a shaken, unstable crystal has no curvature, and seems hot without bound

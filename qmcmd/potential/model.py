@@ -93,7 +93,7 @@ class Potential:
 
     def trained_on(self, labels: Sequence[Place], before: Domain | None = None) -> "Potential":
         """With the domain of these labels, and any that it had `before`."""
-        domain = Domain.of(labels, self.usual_force, self.forces)
+        domain = Domain.of(labels, self.forces)
         return dataclasses.replace(self, domain=before.joined(domain) if before else domain)
 
     def assess(

@@ -67,7 +67,7 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
     """With a `start`, its posterior is the prior, so what it has learned is kept."""
     force = start.usual_force if start else usual_force(labels)
     places, before = [rows.place for rows in labels], start.domain if start else None
-    domain = before.joined(Domain.of(places, force)) if before else Domain.of(places, force)
+    domain = before.joined(Domain.of(places)) if before else Domain.of(places)
     centre = _constants(basis, labels) if start is None else start.weights
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
     labels = _with_roughness(labels if start else _with_size_terms(labels), force, domain)

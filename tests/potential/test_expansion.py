@@ -20,7 +20,7 @@ BASIS = Basis.of((1, 3), 2.6, 2400)
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.normal(0, 0.2, BASIS.size)
 POTENTIAL = Potential(
-    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), Misfit(0, 0, 0, 0), 1.0, Domain.of([], 1.0), {}
+    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), Misfit(0, 0, 0, 0), 1.0, Domain.of([]), {}
 )
 
 

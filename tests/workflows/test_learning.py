@@ -93,7 +93,7 @@ def test_the_liquid_has_the_pressure_and_g_that_ase_finds_with_the_true_forces(b
 
 def test_the_check_finds_the_true_correction(bench, monkeypatch):
     monkeypatch.setitem(bench.options["env"], "TOY_STRENGTH", "1.03")
-    found = (record := bench.toy_json("check", "liquid", "--frames", 60))["correction"]
+    found = (record := bench.toy_json("check", "liquid", "--frames", 200))["correction"]
     frames = RunFolder(bench.folder / "liquid").frames()[100:]
     exact = [toy.exact(frame.to_atoms(), 1.03) for frame in frames]
     for name, values, noise in (
@@ -104,7 +104,7 @@ def test_the_check_finds_the_true_correction(bench, monkeypatch):
         error = found[f"{name}_error"]
         assert error < abs(misses.mean()) / 6
         assert found[name] == pytest.approx(misses.mean(), abs=3 * error)
-        assert error == pytest.approx(np.hypot(noise, misses.std()) / 60**0.5, rel=0.3)
+        assert error == pytest.approx(np.hypot(noise, misses.std()) / 200**0.5, rel=0.3)
     assert (
         record["corrected"]["pressure"] == bench.liquid["averages"]["pressure"] + found["pressure"]
     )
