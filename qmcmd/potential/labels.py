@@ -56,7 +56,8 @@ def _electrons(atoms: Atoms, text: str | None) -> Tree | None:
     """What is known of the label's Hamiltonian, charge and spin. The `text` is its folder's."""
     known: Tree = {}
     is_own = "qmcmd_format_version" in atoms.info
-    if is_own or electrons.stated(atoms):
+    # Another code's cell may state the magnetisation that came out, and no state that was chosen.
+    if is_own or (electrons.stated(atoms) and not atoms.pbc.any()):
         spin = electrons.given_spin(atoms, Settings()) if electrons.stated(atoms) else None
         known["charge"] = electrons.charge_of(atoms, Settings())
         known |= {} if spin is None else {"spin": abs(spin) + 1}

@@ -83,13 +83,14 @@ class Provenance(NamedTuple):
 
     def check_structure(self, atoms: Atoms, settings: Settings) -> None:
         """Refuses a structure that is said to have another charge or spin than the labels."""
+        if not self.states:
+            return
         is_stated = settings.charge is not None or electrons.states_charge(atoms)
         charge = electrons.charge_of(atoms, settings) if is_stated else None
         own = self.states.get(atoms.get_chemical_formula())
         if charge is None and own:
             settings = settings.model_copy(update={"charge": own.charge})
-        if self.states:
-            self._check_state(atoms, charge, electrons.given_spin(atoms, settings) if own else None)
+        self._check_state(atoms, charge, electrons.given_spin(atoms, settings) if own else None)
 
     def _check_state(self, atoms: Atoms, charge: int | None, spin: int | None) -> None:
         formula = atoms.get_chemical_formula()

@@ -6,7 +6,7 @@ import tomllib
 import ase.io
 import numpy as np
 import pytest
-from services import qmcmd_json
+from services import qmcmd_json, start, wait_for
 from systems import DATA
 
 from qmcmd import InputError, LearnedCalculator
@@ -106,11 +106,12 @@ def test_a_released_potential_knows_its_labels_charge_and_hamiltonian():
 
 
 @pytest.mark.faults
-@pytest.mark.parametrize("name", [name for name in COMMANDS if name != "label"])
+@pytest.mark.parametrize("name", [name for name in COMMANDS if name not in ("label", "learn")])
 def test_it_continues(name, home, prefect_api):
-    more = {"learn": ("--target-error", 1e-9, "--minutes", 0.6), "potential": ("--steps", 14)}
     stored = RunFolder(RELEASED / "runs" / FOLDERS[name])
-    record = qmcmd_json(*COMMANDS[name], *more.get(name, ("--steps", 2)), env=prefect_api)
+    record = qmcmd_json(
+        *COMMANDS[name], "--steps", 14 if name == "potential" else 2, env=prefect_api
+    )
     *_, last = old = [frame.to_json() for frame in stored.frames()]
     assert record["output"] == f"runs/{FOLDERS[name]}"
     assert record["frames"][: len(old)] == old
@@ -119,3 +120,17 @@ def test_it_continues(name, home, prefect_api):
     assert abs(new["energy"] - last["energy"]) < 2.5 + 3 * error
     after = RunFolder(home / record["output"]).record()["settings"]
     assert after["sampling"] == stored.record()["settings"]["sampling"]
+
+
+@pytest.mark.faults
+def test_learning_continues_with_its_cation(home, prefect_api):
+    folder = home / "runs" / FOLDERS["learn"]
+    words = *COMMANDS["learn"][:-2], "--minutes", 60
+    with start(*words, env=prefect_api) as process:
+        wait_for(lambda: RunFolder(folder).record()["summary"]["labels"] > 4)
+        process.kill()
+    old = ase.io.read(RELEASED / "runs" / folder.name / "labels.extxyz", ":")
+    new = ase.io.read(folder / "labels.extxyz", ":")
+    assert [a.info["REF_energy"] for a in new[:4]] == [a.info["REF_energy"] for a in old]
+    assert (new[4].info["charge"], new[4].info["pseudopotentials"]) == (1, "none")
+    assert LearnedCalculator(folder).potential.provenance.states == {"H3": (1, 0)}
