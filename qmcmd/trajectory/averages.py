@@ -62,13 +62,15 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
         means["energy"] = Estimate(series["energy"][first:].mean(), series["energy"][first:].std())
 
     curves: dict[str, Any] = {}
-    kept = frames[first:]
+    kept, has_barostat = frames[first:], settings.pressure is not None
     if start.pbc.any() and len(kept) >= FEWEST_FOR_STRUCTURE:
         by_parts = 0 if start.constraints else settings.temperature or 0
         curves["pair_correlation"] = pair_correlations(kept, by_parts, slowest)
         paths = Paths(frames[0], kept, interval)
         curves["mean_square_displacement"] = paths.mean_square_displacement()
-        if _leaves_diffusion(settings, frames[0]) and (diffusion := paths.diffusion()):
+        # Under a barostat, diffusion follows the slow volume behind its own fast noise.
+        is_told = _leaves_diffusion(settings, frames[0]) and (is_long_enough or not has_barostat)
+        if is_told and (diffusion := paths.diffusion()):
             means["diffusion"] = diffusion
         shares, stride = molecular_shares(kept, settings)
         if len(shares) > 1:
@@ -77,7 +79,7 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
             if np.isnan(means["molecular_share"].error):
                 is_long_enough, slowest = False, own * stride
     means = {} if found is None else {n: e for n, e in means.items() if not np.isnan(e.error)}
-    if "volume" in series and settings.pressure is None:
+    if "volume" in series and not has_barostat:
         means["volume"] = Estimate(series["volume"][0], 0.0)
 
     averages: dict[str, Any] = {}
