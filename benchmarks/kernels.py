@@ -13,16 +13,16 @@ import numpy as np
 from timing import hydrogen, in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.engine import Engine
-from qmcmd.estimators.band_remainder import BandRemainder
-from qmcmd.estimators.energy_slope import EnergySlope
-from qmcmd.estimators.local import Observer
-from qmcmd.estimators.sampler import samples
-from qmcmd.hamiltonian.hamiltonian import kinetic_energy
-from qmcmd.kernels.compiler import known_options, over_walkers
-from qmcmd.optimization.gradient import local_energies
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.vmc.state import Context
+from qmcmd.core.kernels.compiler import known_options, over_walkers
+from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.engine.engine import Engine
+from qmcmd.qmc.hamiltonian.hamiltonian import kinetic_energy
+from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
+from qmcmd.qmc.observables.local import Observer
+from qmcmd.qmc.observables.orbital_response import OrbitalResponse
+from qmcmd.qmc.observables.sampling import samples
+from qmcmd.qmc.optimization.gradient import local_energies
+from qmcmd.qmc.vmc.state import Context
 
 WALKERS = {2: 256, 3: 32, 4: 8}
 
@@ -32,13 +32,15 @@ def _in_plain_operations() -> Iterator[None]:
     """folx has fast rules for JAX's own functions, and would take full Hessians of ours."""
     plain = {
         "jax.lax.optimization_barrier": lambda x: x,
-        "qmcmd.kernels.arrays.with_layout_constraint": lambda x, _: x,
-        "qmcmd.kernels.waves.cos_sin": lambda x: (
+        "qmcmd.core.kernels.arrays.with_layout_constraint": lambda x, _: x,
+        "qmcmd.core.kernels.waves.cos_sin": lambda x: (
             jnp.cos(2 * np.pi * x),
             jnp.sin(2 * np.pi * x),
         ),
-        "qmcmd.kernels.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
-        "qmcmd.wavefunction.determinants.log_determinant": lambda x: jnp.linalg.slogdet(x)[::-1],
+        "qmcmd.core.kernels.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
+        "qmcmd.qmc.wavefunction.determinants.log_determinant": lambda x: jnp.linalg.slogdet(x)[
+            ::-1
+        ],
     }
     with contextlib.ExitStack() as stack:
         for name, function in plain.items():
@@ -52,23 +54,23 @@ class Case:
         system, settings = hydrogen(repeats, self.walkers, **options)
         engine = Engine(settings)
         engine.optimize(system)
-        self.problem, self.psi, walkers, _ = engine.ensemble
-        self.settings, self.bands = settings, self.psi.bands(self.problem, 0)
+        self.setup, self.psi, walkers, _ = engine.vmc
+        self.settings, self.bands = settings, self.psi.bands(self.setup, 0)
         self.chain = walkers.chain(0, self.bands, Context(settings, Ranks(), Ranks().random(0)))
         self.chain.equilibrate(Ranks())
-        terms = self.problem.hamiltonian, system.spins[0], ("ibp2",), True, True
+        terms = self.setup.hamiltonian, system.spins[0], ("ibp2",), True, True
         observer, response = Observer(self.psi.model, *terms), self.bands.volume_response
         self._sweeps = samples(copy.copy(self.chain), observer, response, 10**6)
-        self._estimator = EnergySlope(system, np.ones(1), settings.estimators, 0.02, True)
+        self._estimator = EnergyDerivative(system, np.ones(1), settings.estimators, 0.02, True)
         self.first = next(self._sweeps).current
-        self._remainder = BandRemainder(np.ones(1), self.first, self.bands, Ranks())
+        self._remainder = OrbitalResponse(np.ones(1), self.first, self.bands, Ranks())
 
     def energy_sample(self) -> jax.Array:
         chain = self.chain
         chain.move()
-        filling = tuple(pair[:, 0] for pair in chain.point.filling)
-        arguments = chain.state._replace(filling=filling), chain.geometry, chain.electrons
-        return local_energies(chain.trial, self.problem.hamiltonian, *arguments)
+        occupation = tuple(pair[:, 0] for pair in chain.point.occupation)
+        arguments = chain.state._replace(occupation=occupation), chain.geometry, chain.electrons
+        return local_energies(chain.trial, self.setup.hamiltonian, *arguments)
 
     def full_sample(self) -> None:
         self._estimator.add(self._remainder.add(next(self._sweeps), 0.02))

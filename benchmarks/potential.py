@@ -15,9 +15,9 @@ from ase.units import Bohr
 from timing import in_turns
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.dynamics.loop import Stepper
+from qmcmd.jobs import md
 from qmcmd.jobs.job import prepare
-from qmcmd.trajectory import long_run
-from qmcmd.trajectory.stepper import Stepper
 
 STEPS, SMALL, LARGE = 200, (4, 4, 4), (8, 8, 10)
 CASES = (SMALL, 1), (SMALL, 10), (SMALL, 100), (LARGE, 100)
@@ -34,7 +34,7 @@ def _dynamics(repeats: tuple[int, int, int], every: int) -> Iterator[Callable[[]
         )
         stepper = Stepper(job.atoms, job.settings.md, 0)
         with job.start() as run:
-            yield lambda: long_run.advance(run, stepper, stepper.step + STEPS - 1)
+            yield lambda: md.advance(run, stepper, stepper.step + STEPS - 1)
 
 
 def _peak_memory(repeats: tuple[int, int, int]) -> float:

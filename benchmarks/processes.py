@@ -13,9 +13,9 @@ from timing import hydrogen, in_turns
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.progress import silent
-from qmcmd.inputs.atoms import to_system
-from qmcmd.launch.remote import RemoteEngine
-from qmcmd.statistics.measurement import Measurement
+from qmcmd.io.atoms import to_system
+from qmcmd.qmc.engine.remote import RemoteEngine
+from qmcmd.qmc.observables.measurement import Measurement
 
 CELLS = Path(__file__).parent / "cells"
 

@@ -11,13 +11,13 @@ from force_cost import ratio
 from timing import in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.engine import Engine
-from qmcmd.estimators import sampler
-from qmcmd.estimators.local import Observer
-from qmcmd.inputs.atoms import to_system
-from qmcmd.inputs.config import resolve
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.vmc.state import Context
+from qmcmd.core.ranks import Ranks
+from qmcmd.io.atoms import to_system
+from qmcmd.io.config import resolve
+from qmcmd.qmc.engine.engine import Engine
+from qmcmd.qmc.observables.local import Observer
+from qmcmd.qmc.observables.sampling import samples
+from qmcmd.qmc.vmc.state import Context
 
 
 def optimised(atoms: Atoms, **options: object) -> Engine:
@@ -50,16 +50,16 @@ def nonlocal_share() -> Iterator[str]:
     engine = optimised(
         crystal, optimization_steps=0, twist=[0.25] * 3, sampling={"walkers": walkers}
     )
-    problem, psi, start, _ = engine.ensemble
-    bands, whole = psi.bands(problem, 0), problem.hamiltonian
+    setup, psi, start, _ = engine.vmc
+    bands, whole = psi.bands(setup, 0), setup.hamiltonian
     chain = start.chain(0, bands, Context(engine.settings, Ranks(), np.random.default_rng(0)))
     chain.equilibrate(Ranks())
     ions = tuple(ion._replace(potential=ion.potential._replace(channels=())) for ion in whole.ions)
     local = dataclasses.replace(whole, semilocal=dataclasses.replace(whole.semilocal, ions=ions))
 
     def sweep(hamiltonian: object) -> Callable[[], object]:
-        observer = Observer(psi.model, hamiltonian, problem.system.spins[0], ("ibp2",), True)
-        return partial(next, sampler.samples(chain, observer, bands.geometry_response, 100))
+        observer = Observer(psi.model, hamiltonian, setup.system.spins[0], ("ibp2",), True)
+        return partial(next, samples(chain, observer, bands.geometry_response, 100))
 
     with_channels, without = in_turns(sweep(whole), sweep(local))
     yield f"8 Si: {milliseconds(with_channels, walkers)} against {milliseconds(without, walkers)}"

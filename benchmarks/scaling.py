@@ -17,16 +17,16 @@ from kernels import case
 from timing import hydrogen, in_turns
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.engine import Engine
-from qmcmd.kernels import placement
-from qmcmd.optimization.gradient import sample_batch
-from qmcmd.optimization.natural_gradient import natural_gradient
-from qmcmd.optimization.scatter import DEVIATIONS, walker_signs
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.vmc.sharing import Share
-from qmcmd.vmc.state import Context
-from qmcmd.vmc.tally import Tally
-from qmcmd.vmc.twists import TWISTS_PER_STEP
+from qmcmd.core.kernels import placement
+from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.engine.engine import Engine
+from qmcmd.qmc.optimization.bootstrap import DEVIATIONS, walker_signs
+from qmcmd.qmc.optimization.gradient import sample_batch
+from qmcmd.qmc.optimization.natural_gradient import natural_gradient
+from qmcmd.qmc.vmc.accumulators import Accumulators
+from qmcmd.qmc.vmc.state import Context
+from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
+from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP
 
 SPEEDUP, BANDWIDTH, LATENCY = 100, 10e9, 5e-6  # assumed: a GPU in cores, bytes / s, and s
 WALKERS, WARM_STEPS, TWISTS = 16_384, 10, 16
@@ -35,26 +35,26 @@ MESSAGES = 500  # a generous count of the small reductions in an MD step
 
 def model() -> Iterator[str]:
     large = case(4, twist=(0.125, 0.125, 0.375))
-    chain, problem, psi = large.chain, large.problem, large.psi
+    chain, setup, psi = large.chain, large.setup, large.psi
     count, coordinates = len(psi.parameters), chain.geometry.nuclei.size
     optimizer = natural_gradient(large.settings.optimization, large.atoms)
     state, gradients = optimizer.init(psi.parameters), np.ones((1 + 2 * DEVIATIONS, count))
     response, signs = large.bands.parameter_response, walker_signs(large.walkers, chain.random)
 
     def bands_to_measure() -> object:
-        bands = psi.bands(problem, 0)
-        return bands.volume_response, bands.slope_through_fillings()
+        bands = psi.bands(setup, 0)
+        return bands.volume_response, bands.occupation_derivative()
 
     parts = {
         "sample with forces": large.full_sample,
         "sample of the gradient": lambda: (
             chain.move(),
-            sample_batch(chain, problem.hamiltonian, response, Ranks(), signs),
+            sample_batch(chain, setup.hamiltonian, response, Ranks(), signs),
         ),
-        "a walker's way back to the nuclei": lambda: large.bands.pulled_back(
+        "a walker's way back to the nuclei": lambda: large.bands.contracted(
             large.first.bands.slopes
         ),
-        "a twist's bands, to optimise": lambda: psi.bands(problem, 0).parameter_response,
+        "a twist's bands, to optimise": lambda: psi.bands(setup, 0).parameter_response,
         "a twist's bands, to measure": bands_to_measure,
         "solve": lambda: optimizer.update(gradients, state, curvature=state.average, rate=0.1),
     }
@@ -89,13 +89,13 @@ def host_share() -> Iterator[str]:
     system, settings = hydrogen(2, 2048)
     engine = Engine(settings)
     engine.optimize(system)
-    problem, psi, walkers, _ = ensemble = engine.ensemble
-    context, bands = Context(settings, Ranks(), Ranks().random(0)), psi.bands(problem, 0)
-    chain, share = walkers.chain(0, bands, context), Share.of(problem.weights, Ranks())
+    setup, psi, walkers, _ = vmc = engine.vmc
+    context, bands = Context(settings, Ranks(), Ranks().random(0)), psi.bands(setup, 0)
+    chain, share = walkers.chain(0, bands, context), TwistDistribution.of(setup.weights, Ranks())
     chain.equilibrate(Ranks())
     for place, memory in ("in NumPy", None), ("as on a GPU", 1):
         stand_in = SimpleNamespace(gpu_memory=lambda memory=memory: memory)
         with mock.patch.object(placement, "compiler", stand_in):
-            sweeps = Tally(ensemble, context, share, 7).sample(chain, bands, 0, range(7))
+            sweeps = Accumulators(vmc, context, share, 7).sample(chain, bands, 0, range(7))
             seconds = np.diff([time.thread_time() for _ in sweeps])[2:]
         yield f"{place}: {Estimate.of(1e6 * seconds / len(chain.electrons))} µs a sample"

@@ -10,9 +10,9 @@ from ase import Atoms
 from timing import in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.inputs.config import Settings
-from qmcmd.storage.folder import RunFolder
-from qmcmd.storage.frame import Frame
+from qmcmd.io.folder import RunFolder
+from qmcmd.io.frame import Frame
+from qmcmd.settings import Settings
 
 ATOMS = 128
 

@@ -10,8 +10,9 @@ from ase.units import Bohr
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
-from qmcmd.inputs.atoms import to_system
-from qmcmd.inputs.config import Settings, resolve
+from qmcmd.io.atoms import to_system
+from qmcmd.io.config import resolve
+from qmcmd.settings import Settings
 
 
 def hydrogen(repeats: int, walkers: int, **options: object) -> tuple[System, Settings]:

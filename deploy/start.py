@@ -17,7 +17,7 @@ from pathlib import Path
 import dotenv
 import httpx
 
-from qmcmd.launch.orchestrator import DEFAULTS, bypass_proxy
+from qmcmd.jobs.orchestrator import DEFAULTS, bypass_proxy
 
 PREFECT = [sys.executable, "-m", "prefect"]
 CLIENT_PASSWORD, SERVER_PASSWORD = "PREFECT_API_AUTH_STRING", "PREFECT_SERVER_API_AUTH_STRING"

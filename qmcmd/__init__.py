@@ -8,16 +8,16 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qmcmd.core.system import System
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian.system import System
 
 if TYPE_CHECKING:
     from qmcmd.calculator import QMCCalculator
-    from qmcmd.engine.user import measure
     from qmcmd.potential.calculator import LearnedCalculator
+    from qmcmd.qmc.user import measure
 
 if "jax" in sys.modules:
-    import_module("qmcmd.kernels.types")  # turns on float64 before the caller makes any array
+    import_module("qmcmd.core.kernels.types")  # turns on float64 before the caller makes any array
 
 __version__ = "0.2.0"
 __all__ = ["InputError", "LearnedCalculator", "QMCCalculator", "System", "measure"]
@@ -25,7 +25,7 @@ __all__ = ["InputError", "LearnedCalculator", "QMCCalculator", "System", "measur
 # Loaded on first use, so that bad input is refused before JAX is imported.
 _HOMES = {
     "QMCCalculator": "qmcmd.calculator",
-    "measure": "qmcmd.engine.user",
+    "measure": "qmcmd.qmc.user",
     "LearnedCalculator": "qmcmd.potential.calculator",
 }
 

@@ -20,17 +20,18 @@ from ase.calculators.calculator import (
 )
 from ase.units import GPa
 
+from qmcmd.core.mpi import MPIRanks, launched_ranks
+from qmcmd.core.ranks import Ranks
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs import electrons
-from qmcmd.inputs.atoms import checked_system, is_bulk, notes, summary, to_system
-from qmcmd.inputs.config import Settings, given_settings, merge, resolve
-from qmcmd.inputs.migration import LOWEST_SPIN
+from qmcmd.io import electrons
+from qmcmd.io.atoms import checked_system, is_bulk, notes, summary, to_system
+from qmcmd.io.config import given_settings, merge, resolve
+from qmcmd.io.folder import FolderBusyError, RunFolder
+from qmcmd.io.migration import LOWEST_SPIN
 from qmcmd.jobs.continuation import continued
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned, OpenSource, QuantumMonteCarlo
-from qmcmd.parallel.mpi import MPIRanks, launched_ranks
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.storage.folder import FolderBusyError, RunFolder
+from qmcmd.settings import Settings
 
 # Changing these leaves the trained wave function valid.
 PER_CALCULATION = {"force_error", "stress_error", "charge", "spin", "twist"}

@@ -9,5 +9,5 @@ class CalculationError(RuntimeError):
     """A calculation on valid input could not be finished."""
 
 
-class LostError(RuntimeError):
+class ExtrapolationError(RuntimeError):
     """The atoms went where the potential knows too little. A second try would do the same."""

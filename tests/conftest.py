@@ -9,8 +9,8 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
 import pytest  # noqa: E402
 from services import prefect_server  # noqa: E402
 
-import qmcmd.kernels.types  # noqa: E402, F401 (float64)
-from qmcmd.kernels.cache import make_room  # noqa: E402
+import qmcmd.core.kernels.types  # noqa: E402, F401 (float64)
+from qmcmd.core.kernels.cache import make_room  # noqa: E402
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -6,8 +6,8 @@ import numpy as np
 from services import TINY
 from systems import assert_within
 
-from qmcmd.engine.engine import Engine
-from qmcmd.inputs.config import merge, resolve
+from qmcmd.io.config import merge, resolve
+from qmcmd.qmc.engine.engine import Engine
 
 
 def engine(folder=None, report=lambda event: None, **options):

@@ -5,8 +5,8 @@ from services import qmcmd_json
 from systems import DATA
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.transfer import MODEL_FILE
-from qmcmd.storage import hdf5
+from qmcmd.io import hdf5
+from qmcmd.qmc.engine.transfer import MODEL_FILE
 
 
 def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, stretch=0.06):

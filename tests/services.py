@@ -13,7 +13,7 @@ from pathlib import Path
 
 import httpx
 
-from qmcmd.launch.orchestrator import DEFAULTS
+from qmcmd.jobs.orchestrator import DEFAULTS
 
 BIN = Path(sys.executable).parent
 # A network and a sampling as small as will do, for tests of everything but accuracy.
@@ -88,7 +88,7 @@ def ranks_with(marker):
     return [
         process
         for process, words in processes_with(marker).items()
-        if "qmcmd.launch.worker" in words and "python" in Path(words[0]).name
+        if "qmcmd.qmc.engine.worker" in words and "python" in Path(words[0]).name
     ]
 
 

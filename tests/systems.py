@@ -11,11 +11,11 @@ import numpy as np
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
-from qmcmd.kernels.compiler import known_options
-from qmcmd.kernels.types import Geometry
-from qmcmd.wavefunction.bands import Bands
-from qmcmd.wavefunction.build import build
-from qmcmd.wavefunction.settings import WaveFunctionSettings
+from qmcmd.core.kernels.compiler import known_options
+from qmcmd.core.kernels.types import Geometry
+from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.qmc.wavefunction.build import build
+from qmcmd.settings import WaveFunctionSettings
 
 DATA = Path(__file__).parent / "data"
 EXACT_CASES = json.loads((DATA / "exact_cases.json").read_text())["cases"]

@@ -10,7 +10,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.storage.frame import Frame
+from qmcmd.io.frame import Frame
 
 REACH = 1.9  # Å, within half of every cell that it is used in
 NOISE = {"energy": 0.1, "forces": 0.4, "stress": 3 * GPa}

@@ -5,7 +5,7 @@ dictionary of `options` over it. It returns the run's folder. Progress lives in 
 Prefect, so a retry or a later run with the same arguments continues where the last one ended.
 """
 
-from qmcmd.launch.orchestrator import prepare_environment
+from qmcmd.jobs.orchestrator import prepare_environment
 
 prepare_environment()  # before Prefect is first imported
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import ase.io
 from prefect import flow
 
-from qmcmd.report import write_report
-from qmcmd.storage.folder import RunFolder
-from qmcmd.trajectory import correction
+from qmcmd.analysis.report import write_report
+from qmcmd.io.folder import RunFolder
+from qmcmd.jobs import check as correction
 
 from .labelling import label
 from .tasks import Options

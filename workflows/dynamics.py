@@ -2,14 +2,14 @@
 
 import dataclasses
 
+from qmcmd.analysis.averages import summarise
 from qmcmd.dynamics import NoisyLangevin
-from qmcmd.errors import LostError
+from qmcmd.dynamics.loop import Stepper
+from qmcmd.errors import ExtrapolationError
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned
-from qmcmd.storage.frame import Frame
-from qmcmd.trajectory.averages import summarise
-from qmcmd.trajectory.stepper import Stepper
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 
@@ -46,11 +46,11 @@ def md(
             frames = run.frames[: count + 1]
             summary = summarise(frames, settings, job.atoms)
             if isinstance(run.source, Learned):
-                from qmcmd.trajectory.extrapolation import within_domain
+                from qmcmd.jobs.extrapolation import within_domain
 
                 is_finished = len(frames) > count
                 summary = within_domain(run.source.potential, job, frames, summary, is_finished)
-        except LostError as error:
+        except ExtrapolationError as error:
             job.folder.note(summary={"averages": None, "stopped": str(error)})
             finish(run)
             raise
@@ -76,6 +76,6 @@ def advance(run: Run, stepper: Stepper, frame: Frame) -> None:
 
 @step_task("move nuclei on the potential")
 def many_steps(run: Run, stepper: Stepper, last: int) -> None:
-    from qmcmd.trajectory import long_run
+    from qmcmd.jobs import md
 
-    long_run.advance(run, stepper, last)
+    md.advance(run, stepper, last)

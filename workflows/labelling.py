@@ -7,12 +7,12 @@ from ase import Atoms
 from prefect import flow
 
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.atoms import checked_system
+from qmcmd.io.atoms import checked_system
+from qmcmd.io.folder import LABELS, FolderBusyError
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import QuantumMonteCarlo
-from qmcmd.storage.folder import LABELS, FolderBusyError
-from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, on_allocation, step_task
 

@@ -15,7 +15,7 @@ from .labelling import frames_at_once, label_all
 from .tasks import Options, finish, job_flow, on_allocation, step_task
 
 if TYPE_CHECKING:
-    from qmcmd.jobs.fitting import Fitter
+    from qmcmd.jobs.fit import Fitter
     from qmcmd.potential.model import Potential
 
 MOST_FAILURES = 3  # in a row
@@ -36,7 +36,7 @@ def learn(
     """
     began = time.monotonic()
     job = prepare("learn", structure, output, config, on_allocation(options))
-    from qmcmd.jobs.fitting import Fitter
+    from qmcmd.jobs.fit import Fitter
 
     with job.start() as run:
         fitter, summary = (
@@ -62,7 +62,7 @@ def learn(
 
 @step_task("explore")
 def explore(job: Job, run: Run, potential: "Potential | None", ahead: int) -> Atoms:
-    from qmcmd.trajectory.exploration import next_to_label
+    from qmcmd.potential.training.exploration import next_to_label
 
     return next_to_label(job.structures, run.frames, potential, job.settings, ahead)
 
@@ -70,7 +70,7 @@ def explore(job: Job, run: Run, potential: "Potential | None", ahead: int) -> At
 @step_task("fit potential")
 def fit(run: Run, fitter: "Fitter") -> "Potential | None":
     assert run.folder is not None
-    from qmcmd.potential.labels import with_pseudopotentials
+    from qmcmd.io.labels import with_pseudopotentials
 
     frames, text = list(run.frames), run.folder.pseudopotentials()
     run.folder.write_labels(frames)

@@ -4,9 +4,9 @@ import numpy as np
 from ase import Atoms
 
 from qmcmd.dynamics import NoisyRelaxation
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.job import prepare
 from qmcmd.jobs.run import Run
-from qmcmd.storage.frame import Frame
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize, step_task
 
@@ -56,9 +56,9 @@ def relax(
 
 @step_task("relax on the potential")
 def relax_on_potential(run: Run, atoms: Atoms) -> None:
-    from qmcmd.trajectory import descent
+    from qmcmd.jobs import relax
 
-    descent.relax(run, atoms)
+    relax.relax(run, atoms)
 
 
 @step_task("move nuclei and cell")

@@ -11,10 +11,10 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from qmcmd.analysis.report import markdown_summary, write_report
 from qmcmd.errors import CalculationError
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.run import Run
-from qmcmd.report import markdown_summary, write_report
-from qmcmd.storage.frame import Frame
 
 Options = dict[str, Any] | None
 RETRIES = 2

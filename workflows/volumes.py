@@ -3,10 +3,10 @@
 import numpy as np
 from ase.units import GPa
 
+from qmcmd.analysis.equation_of_state import fitted_pressure
 from qmcmd.core.estimate import Estimate
 from qmcmd.jobs.defaults import scaled
 from qmcmd.jobs.job import prepare
-from qmcmd.statistics.equation_of_state import fitted_pressure
 
 from .tasks import Options, finish, job_flow, measure, on_allocation, optimize
 

@@ -1,7 +1,7 @@
 """The energy of the shipped wave function's bands, with one Fermi level over a grid of twists.
 
-The Hamiltonian is that of `qmcmd.wavefunction.bloch_orbitals`. Here each twist has only its own
-plane waves and lowest levels, which is three times as fast as `qmcmd.bulk.one_body`. The potential
+The Hamiltonian is that of `orbitals/bloch.py`. Here each twist has only its own
+plane waves and lowest levels, which is three times as fast as `qmcmd.qmc.finite_size.one_body`. The potential
 is stronger, by the factor that gives the labels the highest evidence.
 """
 
@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack, reciprocal, volume
-from qmcmd.engine.transfer import HYDROGEN_MODEL
-from qmcmd.storage import hdf5
-from qmcmd.vmc.twists import even_grid
+from qmcmd.io import hdf5
+from qmcmd.qmc.engine.transfer import HYDROGEN_MODEL
+from qmcmd.qmc.vmc.twists import even_grid
 
 MODEL = hdf5.read(HYDROGEN_MODEL, "model")["model"]
 SMEARING = 0.025  # Ha
@@ -77,12 +77,12 @@ def band_row(atoms, span=SPAN):
     levels = np.array([each[0] for each in solved], float)
     fermi = brentq(lambda x: erfc((levels - x) / SMEARING).sum() - count * len(twists), -9, 9)
     above = (levels - fermi) / SMEARING
-    fillings, entropy = erfc(above) / len(twists), np.exp(-(above**2)).sum() / np.sqrt(np.pi)
+    occupations, entropy = erfc(above) / len(twists), np.exp(-(above**2)).sum() / np.sqrt(np.pi)
 
     density, parts = np.zeros(len(box), complex), []
-    for (own, states, waves, differences), filling in zip(solved, fillings, strict=True):
-        faded, squares = states * terms.fade(waves)[:, None], abs(states) ** 2 * filling
-        products = ((faded.conj() * filling).astype("c8") @ faded.T.astype("c8")).ravel()
+    for (own, states, waves, differences), occupation in zip(solved, occupations, strict=True):
+        faded, squares = states * terms.fade(waves)[:, None], abs(states) ** 2 * occupation
+        products = ((faded.conj() * occupation).astype("c8") @ faded.T.astype("c8")).ravel()
         for unit, part in (1, products.real), (1j, products.imag):
             density += unit * np.bincount(differences.ravel(), part, len(box))
         by_fade = 2 * (squares @ own - squares.sum(1) * terms.kinetic(waves)) / terms.fade(waves)
@@ -97,5 +97,5 @@ def band_row(atoms, span=SPAN):
         return diagonal + overlaps.real.sum(1) @ there.potential(transfers)
 
     rises = [with_fixed_states(s) - with_fixed_states(-s) for s in STEP * UNIT_STRAINS]
-    energy = np.sum(fillings * levels) - SMEARING * entropy / len(twists)
+    energy = np.sum(occupations * levels) - SMEARING * entropy / len(twists)
     return Hartree * np.r_[energy, forces.ravel() / Bohr, np.divide(rises, 2 * STEP)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import lebedev_rule
 
-from qmcmd.potential.harmonics import coupling, harmonics
+from qmcmd.potential.models.harmonics import coupling, harmonics
 
 PAIRS, SENT, FEATURES, ONE = (5, 3, 2), (7, 4, 1), (20, 8, 4), (1,)
 POLYNOMIALS, PRODUCTS, HIDDEN = 12, 8, 48

@@ -24,8 +24,8 @@ def pair_terms(atoms):
     squares, rates = np.sum(waves**2, 1), 2 / (WIDTHS * fermi) ** 2
     shapes = 2 * np.exp(-np.outer(squares, rates)) / count
     phases = np.exp(-1j * atoms.positions @ waves.T)
-    strengths, pulls = abs(phases.sum(0)) ** 2, -2 * (phases * phases.sum(0).conj()).imag
-    forces = (pulls[:, None] * waves.T).reshape(3 * count, -1)
+    strengths, gradients = abs(phases.sum(0)) ** 2, -2 * (phases * phases.sum(0).conj()).imag
+    forces = (gradients[:, None] * waves.T).reshape(3 * count, -1)
     shrinking = np.einsum("sab,qa,qb->sq", UNIT_STRAINS, waves, waves)
     shrinking -= np.outer(ISOTROPIC / 3, squares)  # k_F shrinks too
     by_strain = 2 * rates * (shrinking * strengths @ shapes)

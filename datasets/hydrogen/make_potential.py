@@ -16,15 +16,15 @@ import training
 from flax.traverse_util import flatten_dict, unflatten_dict
 from teacher import Teacher, term_widths
 
-from qmcmd.potential import regression
-from qmcmd.potential.basis import Basis
+from qmcmd.io.labels import read_labels
+from qmcmd.io.potentials import POTENTIAL
 from qmcmd.potential.domain import Domain
-from qmcmd.potential.labels import read_labels
-from qmcmd.potential.model import Misfit, Potential
-from qmcmd.potential.network import Network
+from qmcmd.potential.model import ModelError, Potential
+from qmcmd.potential.models.basis import Basis
+from qmcmd.potential.models.network import Network
 from qmcmd.potential.provenance import Provenance
-from qmcmd.potential.rows import Rows
-from qmcmd.storage.potentials import POTENTIAL
+from qmcmd.potential.training import regression
+from qmcmd.potential.training.rows import Rows
 
 BASIS = Basis.of((1,), training.CUTOFF, 60)
 WEIGHTS = "weights.npz"
@@ -59,8 +59,8 @@ def potential(teacher, labels, weights):
     force, centre = regression.usual_force(rows), np.zeros(BASIS.size)
     centre[0] = training.MEAN_ENERGY
     prior = np.diag(np.r_[1, term_widths(BASIS, (0.5, 0, -1, -2), 0.4)])
-    misfit = Misfit(0.1, 0.2, 0.1, 0.2)
-    start = Potential(BASIS, centre, prior, misfit, force, Domain.of([]), {}, network)
+    model_error = ModelError(0.1, 0.2, 0.1, 0.2)
+    start = Potential(BASIS, centre, prior, model_error, force, Domain.of([]), {}, network)
     provenance = Provenance.of(labels)._replace(pseudopotentials="none")
     return replace(regression.fit(BASIS, rows, start), provenance=provenance)
 

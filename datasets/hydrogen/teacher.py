@@ -12,14 +12,14 @@ from ase.units import Bohr
 from band_energy import band_row
 
 from qmcmd.core.lattice import ISOTROPIC
-from qmcmd.potential.basis import Basis, degree
-from qmcmd.potential.design import design
-from qmcmd.potential.regression import SMALL_CELL, Normal
-from qmcmd.potential.rows import Rows
+from qmcmd.potential.models.basis import Basis, degree
+from qmcmd.potential.training.design import design
+from qmcmd.potential.training.regression import SMALL_CELL, Normal
+from qmcmd.potential.training.rows import Rows
 
 BASIS, LARGEST_CELL, POWERS = Basis.of((1,), 2.5, 100), 64, 5
 LABELS_SPAN = 3000  # see `band_energy.SPAN`
-MISFIT = np.array([0.04, 0.15, 0.1, 0.1])  # see `qmcmd.potential.model.Misfit`
+MODEL_ERROR = np.array([0.04, 0.15, 0.1, 0.1])  # see `qmcmd.potential.model.Misfit`
 
 
 def term_widths(basis, by_order, by_degree):
@@ -56,7 +56,7 @@ class Teacher:
             for atoms in (label.to_atoms() for label in labels)
         ]
         self._rows = [Rows.of_design(x, *y) for x, y in zip(labels, designs, strict=True)]
-        self._weights = Normal.of(self._rows, MISFIT).posterior(np.diag(WIDTHS))[0]
+        self._weights = Normal.of(self._rows, MODEL_ERROR).posterior(np.diag(WIDTHS))[0]
 
     def lesson(self, atoms):
         """The row of a frame that has its `bands`, less the core's."""

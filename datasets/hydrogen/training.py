@@ -11,11 +11,11 @@ import numpy as np
 import optax
 import soap
 
-from qmcmd.kernels.compiler import kernel
-from qmcmd.potential import network
-from qmcmd.potential.basis import Basis
-from qmcmd.potential.evaluation import surroundings
-from qmcmd.potential.graph import Graph
+from qmcmd.core.kernels.compiler import kernel
+from qmcmd.potential.models import network
+from qmcmd.potential.models.basis import Basis
+from qmcmd.potential.models.expansion import surroundings
+from qmcmd.potential.models.graph import Graph
 
 CUTOFF, ATOMS, BATCH = 2.25, 64, 2
 MEAN_ENERGY = -15.0  # eV per atom, which the fitted constant puts back
@@ -54,7 +54,7 @@ def batches(lessons):
 def _residuals(weights, rows, graph):
     """Those of energy and strain are over the root of the atoms."""
     matrices = equivariant.matrices(weights)
-    found = network.energies_and_slopes(CUTOFF, equivariant.PAIRS, matrices, graph)
+    found = network.energies_and_forces(CUTOFF, equivariant.PAIRS, matrices, graph)
     energies, forces, by_strain = found
     return (
         (energies.reshape(BATCH, -1).sum(1) - rows[:, 0]) / ATOMS**0.5,
@@ -73,9 +73,11 @@ residuals, gradient = kernel(0)(_residuals), kernel(0)(jax.grad(_loss))
 
 
 @kernel(0)
-def _stepped(weights, states, slopes, step, rate):
-    slopes = optax.tree.scale(1 / jnp.maximum(optax.tree.norm(slopes), LONGEST_GRADIENT), slopes)
-    direction, states = soap.direction(slopes, states, step)
+def _stepped(weights, states, derivatives, step, rate):
+    derivatives = optax.tree.scale(
+        1 / jnp.maximum(optax.tree.norm(derivatives), LONGEST_GRADIENT), derivatives
+    )
+    direction, states = soap.direction(derivatives, states, step)
     return jax.tree.map(lambda w, d: w - rate * (d + DECAY * w), weights, direction), states
 
 
@@ -94,8 +96,8 @@ def train(lessons, steps, random, start=None):
 
     for step, batch in enumerate(itertools.islice(passes(), steps), 1):
         rate = RATE * min(step / 100, 1, 1.2 * (1 - step / steps) + 0.003)
-        slopes = gradient(weights, *batch)
-        weights, states = _stepped(weights, states, slopes, np.float32(step), np.float32(rate))
+        derivatives = gradient(weights, *batch)
+        weights, states = _stepped(weights, states, derivatives, np.float32(step), np.float32(rate))
         if step % REALIGN_EVERY == 1:
             states = soap.realigned(states)
         yield step, weights

@@ -6,12 +6,12 @@ from contextlib import closing
 from ase.units import kB
 from rich.console import Console
 
+from qmcmd.analysis.report import estimators
 from qmcmd.core.progress import Display, Event
 from qmcmd.errors import InputError
-from qmcmd.launch.remote import RemoteEngine
-from qmcmd.report import estimators
-from qmcmd.storage import checkpoint, hdf5
-from qmcmd.storage.folder import RunFolder
+from qmcmd.io import checkpoint, hdf5
+from qmcmd.io.folder import RunFolder
+from qmcmd.qmc.engine.remote import RemoteEngine
 
 
 def analyze_run(folder: RunFolder, samples: int, ranks: int, as_json: bool) -> None:

@@ -13,12 +13,12 @@ import typer
 
 import qmcmd
 from qmcmd.cli.options import Json, Shared, with_shared_options
-from qmcmd.inputs.atoms import describe, is_bulk, notes, summary
-from qmcmd.inputs.config import resolve
+from qmcmd.io.atoms import describe, is_bulk, notes, summary
+from qmcmd.io.config import resolve
+from qmcmd.io.folder import RunFolder
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.job import Job, prepare, read_input
 from qmcmd.jobs.source import QuantumMonteCarlo
-from qmcmd.storage.folder import RunFolder
-from qmcmd.storage.frame import Frame
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,8 +61,8 @@ def inspect(structure: Structure, shared: Shared) -> None:
 def forces(structure: Structure, shared: Shared) -> None:
     """Energy, forces and stress of one structure."""
     job = _prepare("forces", structure, shared)
+    from qmcmd.analysis.report import write_report
     from qmcmd.cli.printing import print_frame
-    from qmcmd.report import write_report
 
     with job.start() as run:
         if not run.frames:
@@ -184,11 +184,11 @@ def fit(
     terms: Annotated[int | None, typer.Option(help="By default 200.")] = None,
 ) -> None:
     """Fit a potential to labels that exist. --potential is the start."""
-    from qmcmd.jobs.fitting import fit_files
+    from qmcmd.jobs.fit import fit_files
 
     options = shared.with_options(fit={"cutoff": cutoff, "terms": terms}).options
     folder = fit_files(labels, shared.output, shared.config, options)
-    import_module("qmcmd.report").write_report(folder)
+    import_module("qmcmd.analysis.report").write_report(folder)
     _print_results(folder, None, shared.as_json)
 
 
@@ -200,13 +200,13 @@ def check(
     frames: Annotated[int, typer.Option(help="How many to label.")] = 8,
 ) -> None:
     """Label frames of a potential's trajectory with QMC, and correct its averages."""
-    from qmcmd.trajectory import correction
+    from qmcmd.jobs import check
 
     folder = RunFolder(run_dir)
-    correction.plan(folder, frames, shared.config, shared.options)
+    check.plan(folder, frames, shared.config, shared.options)
     _call_flow("check", run_dir, shared.output, shared, frames)
-    record = correction.read(folder)
-    print(json.dumps(record) if shared.as_json else "\n".join(correction.lines(record)))
+    record = check.read(folder)
+    print(json.dumps(record) if shared.as_json else "\n".join(check.lines(record)))
 
 
 @app.command()
@@ -225,7 +225,7 @@ def analyze(
 @app.command()
 def report(run_dir: RunDirectory, as_json: Json = False) -> None:
     """Write report.html, for a finished or a running job."""
-    from qmcmd.report import write_report
+    from qmcmd.analysis.report import write_report
 
     path = str(write_report(RunFolder(run_dir)))
     print(json.dumps({"report": path}) if as_json else path)
@@ -280,7 +280,7 @@ def _print_results(folder: RunFolder, frames: Sequence[Frame] | None, as_json: b
         return
     if frames is not None:
         import_module("qmcmd.cli.printing").print_frames(frames)
-    for line in import_module("qmcmd.report.page").result_lines(folder, summary):
+    for line in import_module("qmcmd.analysis.report.page").result_lines(folder, summary):
         print(line)
     if "held_out" in summary:
         print(f"Use it with --potential {folder.path}")

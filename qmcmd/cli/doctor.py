@@ -14,8 +14,8 @@ import typer
 
 from qmcmd.core.progress import silent
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.inputs.config import resolve
-from qmcmd.launch.remote import RemoteEngine, launcher
+from qmcmd.io.config import resolve
+from qmcmd.qmc.engine.remote import RemoteEngine, launcher
 
 ALLOWED_ERRORS = 5
 LAUNCH = "Set QMCMD_LAUNCHER to the launcher of mpi4py's MPI, and ask Slurm for as many tasks."

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 from qmcmd.cli.commands import app
 from qmcmd.cli.options import spread_lists
-from qmcmd.errors import CalculationError, InputError, LostError
-from qmcmd.parallel.mpi import launched_ranks
+from qmcmd.core.mpi import launched_ranks
+from qmcmd.errors import CalculationError, ExtrapolationError, InputError
 
 RESUME = "What was saved is intact, and the same command continues from there."
 
@@ -34,7 +34,7 @@ def main() -> None:
         app(spread_lists(sys.argv[1:]), prog_name="qmcmd")
     except InputError as error:
         _fail(2, f"Error: {error}")
-    except LostError as error:
+    except ExtrapolationError as error:
         _fail(1, f"Error: {error}")
     except (CalculationError, OSError) as error:
         _fail(1, f"Error: {error}\n{RESUME}")

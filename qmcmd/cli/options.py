@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 from ase.data import chemical_symbols
 
-from qmcmd.inputs.config import Settings, merge
+from qmcmd.io.config import merge
+from qmcmd.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from ase.symbols import Symbols
 from rich.console import Console
 from rich.table import Table
 
+from qmcmd.analysis.report.page import COLUMNS, table_rows
 from qmcmd.core.estimate import Estimate
-from qmcmd.report.page import COLUMNS, table_rows
-from qmcmd.storage import size_correction
-from qmcmd.storage.frame import Frame
+from qmcmd.io import size_correction
+from qmcmd.io.frame import Frame
 
 LEARNED_ROWS = 10
 

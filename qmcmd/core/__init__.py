@@ -1,1 +1,1 @@
-"""What every layer shares: units, lattices, progress, and the base of all settings."""
+"""What all packages share: units, lattices, the `System`, statistics, ranks and JAX kernels."""

@@ -6,8 +6,8 @@ import numpy as np
 from ase import Atoms
 from ase.md.md import MolecularDynamics
 
+from qmcmd.core.ranks import Ranks
 from qmcmd.errors import InputError
-from qmcmd.parallel.ranks import Ranks
 
 
 class Integrator(MolecularDynamics):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from qmcmd.core.mpi import MPIRanks, launched_ranks
 from qmcmd.dynamics.freedom import constraint_projector
 from qmcmd.dynamics.integrator import Integrator
 from qmcmd.errors import InputError
-from qmcmd.parallel.mpi import MPIRanks, launched_ranks
 
 MEMORY = 50  # steps over which a calculator's force covariance is averaged
 PROBE_EVERY = 10  # steps between repeated evaluations, for a calculator that reports no noise
@@ -86,9 +86,9 @@ class NoisyLangevin(Integrator):
         def from_modes(array: np.ndarray) -> np.ndarray:
             return ((array if modes is None else modes @ array) * roots).reshape(-1, 3)
 
-        push = to_modes(forces) + turned(self._random_force())
+        force = to_modes(forces) + turned(self._random_force())
         self._drift(
-            from_modes(decay * slowing * to_modes(self.atoms.get_momenta()) + response * push)
+            from_modes(decay * slowing * to_modes(self.atoms.get_momenta()) + response * force)
         )
         thermal = from_modes(to_modes(self.atoms.get_momenta()) / slowing)
         self.atoms.set_momenta(thermal, apply_constraint=False)
@@ -112,12 +112,12 @@ class NoisyLangevin(Integrator):
 
     def _check(self, from_noise: np.ndarray, masses: np.ndarray) -> None:
         """Where noise is all of the thermostat, the error of C itself passes 3% too."""
-        shares = from_noise / (self.friction + from_noise + 1e-300)
-        excess = shares * np.maximum(STIFFEST / masses * self.dt**2 / 4, MOST_EXCESS / 0.9)
+        fractions = from_noise / (self.friction + from_noise + 1e-300)
+        excess = fractions * np.maximum(STIFFEST / masses * self.dt**2 / 4, MOST_EXCESS / 0.9)
         is_known = bool(self._reported) or self._probes >= PROBE_EVERY
         if excess.max() > MOST_EXCESS and is_known and not self.advice:
             self.advice = (
-                f"The forces' noise causes up to {shares.max():.0%} of the friction, so the "
+                f"The forces' noise causes up to {fractions.max():.0%} of the friction, so the "
                 f"positions may miss the temperature by more than {MOST_EXCESS:.0%}. Take more "
                 "samples, or a shorter time step."
             )

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-STIFFNESS = 20.0  # eV / Å^2: the prior of the Hessian's diagonal, and the spread of its elements
+PRIOR_CURVATURE = (
+    20.0  # eV / Å^2: the prior of the Hessian's diagonal, and the spread of its elements
+)
 SOFTEST = 0.05  # eV / Å^2: no mode is taken to be softer
 ANHARMONICITIES = 1000 / 3.0 ** np.arange(10)  # eV / Å^3; H2 has 300
 RESOLUTION = 0.15  # a curvature is known once its relative error is below this
@@ -22,7 +24,7 @@ class Model(NamedTuple):
 
     modes: np.ndarray  # (m, m), as columns
     curvatures: np.ndarray  # (m,), none below its own error
-    doubt: np.ndarray  # (m, m): the covariance of a row of H
+    hessian_covariance: np.ndarray  # (m, m): the covariance of a row of H
     forces: np.ndarray  # (m,): g
     covariance: np.ndarray  # (m, m) of g
     anharmonicity: float
@@ -34,12 +36,14 @@ class Model(NamedTuple):
     @property
     def unexplored(self) -> np.ndarray:
         """Which modes the atoms have hardly moved along."""
-        return np.diag(self.doubt) > (STIFFNESS / 2) ** 2
+        return np.diag(self.hessian_covariance) > (PRIOR_CURVATURE / 2) ** 2
 
     def minimum_covariance(self) -> np.ndarray:
         """(m, m). Modes never moved along are taken to be as soft as the others."""
         # The root mean square of 1 / k, to second order in the error of k.
-        compliances = np.sqrt(self.curvatures**2 + 3 * np.diag(self.doubt)) / self.curvatures**2
+        compliances = (
+            np.sqrt(self.curvatures**2 + 3 * np.diag(self.hessian_covariance)) / self.curvatures**2
+        )
         explored = ~self.unexplored
         if explored.any():
             compliances[~explored] = np.sqrt(np.mean(compliances[explored] ** 2))
@@ -47,7 +51,9 @@ class Model(NamedTuple):
 
     def unresolved(self) -> np.ndarray:
         """Moves (m, n) whose restoring force is not yet known. Each should meet one of 1 eV/Å."""
-        relative, directions = np.linalg.eigh(self.doubt / np.outer(*[self.curvatures] * 2))
+        relative, directions = np.linalg.eigh(
+            self.hessian_covariance / np.outer(*[self.curvatures] * 2)
+        )
         return self.modes / self.curvatures @ directions[:, relative > RESOLUTION**2]
 
 
@@ -79,18 +85,18 @@ def fit(
     # the old points that noisy forces need. Anharmonic forces share their sign, and do not average.
     levels, parts = np.linalg.eigh(correlation)
     noise = np.outer(levels, variances)
-    unknown_slope = (offsets @ found.axes) ** 2 @ (1 / found.spreads)
-    shares = 1 / (noise + len(bias) * bias**2 + unknown_slope)
-    shares /= shares.sum(1, keepdims=True)
-    at_origin = np.sum(shares * ((forces + offsets @ found.hessian) @ parts).T, axis=1)
-    covariance = (parts * np.sum(shares**2 * (noise + bias**2), axis=1)) @ parts.T
-    covariance += found.covariance(shares.mean(0) @ offsets)
+    of_hessian = (offsets @ found.axes) ** 2 @ (1 / found.spreads)
+    weights = 1 / (noise + len(bias) * bias**2 + of_hessian)
+    weights /= weights.sum(1, keepdims=True)
+    at_origin = np.sum(weights * ((forces + offsets @ found.hessian) @ parts).T, axis=1)
+    covariance = (parts * np.sum(weights**2 * (noise + bias**2), axis=1)) @ parts.T
+    covariance += found.covariance(weights.mean(0) @ offsets)
     curvatures, modes = np.linalg.eigh(found.hessian)
-    doubt = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
+    hessian_covariance = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
     return Model(
         modes,
-        np.maximum(np.abs(curvatures), np.sqrt(np.diag(doubt)).clip(SOFTEST)),
-        doubt,
+        np.maximum(np.abs(curvatures), np.sqrt(np.diag(hessian_covariance)).clip(SOFTEST)),
+        hessian_covariance,
         parts @ at_origin @ modes,
         modes.T @ covariance @ modes,
         ANHARMONICITIES[best],
@@ -102,13 +108,13 @@ def _regress(offsets: np.ndarray, forces: np.ndarray, variances: np.ndarray) -> 
     weights, identity = 1 / variances, np.eye(offsets.shape[1])
     x, f = (each - np.average(each, 0, weights) for each in (offsets, forces))
     spreads, axes = np.linalg.eigh((x.T * weights) @ x)
-    spreads = spreads.clip(0) + STIFFNESS**-2
+    spreads = spreads.clip(0) + PRIOR_CURVATURE**-2
     x, f, precisions = x @ axes, f @ axes, spreads + spreads[:, None]
     cross = (x.T * weights) @ f
-    hessian = (2 * identity / STIFFNESS - cross - cross.T) / precisions
-    misfit = weights @ np.sum((f + x @ hessian) ** 2, 1) + np.sum(
-        (hessian / STIFFNESS - identity) ** 2
+    hessian = (2 * identity / PRIOR_CURVATURE - cross - cross.T) / precisions
+    model_error = weights @ np.sum((f + x @ hessian) ** 2, 1) + np.sum(
+        (hessian / PRIOR_CURVATURE - identity) ** 2
     )
     volume = np.triu(np.log(precisions)).sum()
     volume += len(identity) * (np.log(variances).sum() + np.log(weights.sum()))
-    return _Regression(axes @ hessian @ axes.T, axes, spreads, -(misfit + volume) / 2)
+    return _Regression(axes @ hessian @ axes.T, axes, spreads, -(model_error + volume) / 2)

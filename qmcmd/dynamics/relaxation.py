@@ -24,7 +24,7 @@ COARSEST = 8  # times the final error
 UNSTATED_STRESS_ERROR = 0.1  # GPa
 
 
-class Point(NamedTuple):
+class Observation(NamedTuple):
     """Flattened, with nine more coordinates for a cell."""
 
     positions: np.ndarray
@@ -79,7 +79,7 @@ class NoisyRelaxation(Dynamics):
             self._coordinates = FrechetCellFilter(
                 atoms, scalar_pressure=pressure * units.GPa, exp_cell_factor=self._cell_length
             )
-        self._history: list[Point] = []
+        self._history: list[Observation] = []
         self._settled = 0  # points in a row that were taken at the minimum, at the final error
         self._probes = 0
         self._move = self._probe = np.zeros(3 * len(self._coordinates))
@@ -130,12 +130,12 @@ class NoisyRelaxation(Dynamics):
         """Take in the forces at the current geometry, and plan the next move and its precision."""
         forces, noise = self._coordinates.get_forces().ravel(), self._noise()
         errors = np.sqrt(np.diag(noise))
-        self._tethered |= self._is_pulled(forces, errors)
+        self._tethered |= self._has_net_force(forces, errors)
         free = free_directions(self.atoms, self.pressure is not None, self._tethered)
         noise = free.T @ noise @ free
         variance = np.trace(noise) / max(len(noise), 1)
         self._history.append(
-            Point(self._coordinates.get_positions().ravel(), forces, errors, variance)
+            Observation(self._coordinates.get_positions().ravel(), forces, errors, variance)
         )
         is_final = self.wanted_error <= self.force_error and not self._probe.any()
         self._settled = self._settled + 1 if is_final else 0
@@ -223,7 +223,7 @@ class NoisyRelaxation(Dynamics):
     def _cell_force_per_stress(self) -> float:
         return float(self.atoms.get_volume() / self._cell_length)
 
-    def _is_pulled(self, forces: np.ndarray, errors: np.ndarray) -> bool:
+    def _has_net_force(self, forces: np.ndarray, errors: np.ndarray) -> bool:
         rigid = rigid_moves(self.atoms)
         largest = max(errors[: len(rigid)].max(), self.force_error)
         return bool(np.mean((forces[: len(rigid)] @ rigid) ** 2) > (4 * largest) ** 2)

@@ -26,11 +26,11 @@ def rescale_momenta(
     energy with the others. They get a factor of their own, or their share would hardly change.
     """
     roots, kept = np.sqrt(atoms.get_masses())[:, None], np.exp(-timestep / RELAXATION)
-    scaled, share = (atoms.get_momenta() / roots).ravel(), (1 - kept) * temperature / 2
+    scaled, added = (atoms.get_momenta() / roots).ravel(), (1 - kept) * temperature / 2
     drift, total = drifts @ (scaled @ drifts), np.zeros_like(scaled)
     for part, count in (scaled - drift, freedom - drifts.shape[1]), (drift, drifts.shape[1]):
         if count and (kinetic := part @ part / 2):
-            along = np.sqrt(kept * kinetic) + np.sqrt(share) * random.standard_normal()
-            across = share * 2 * random.standard_gamma((count - 1) / 2)
+            along = np.sqrt(kept * kinetic) + np.sqrt(added) * random.standard_normal()
+            across = added * 2 * random.standard_gamma((count - 1) / 2)
             total += part * np.sqrt((along**2 + across) / kinetic)
     atoms.set_momenta(total.reshape(-1, 3) * roots, apply_constraint=False)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.estimators.settings import Cutoff
-from qmcmd.kernels.placement import namespace
+from qmcmd.core.kernels.placement import namespace
+from qmcmd.settings import Cutoff
 
 SCAN_FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # of the median node distance
 

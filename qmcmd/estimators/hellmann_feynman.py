@@ -14,9 +14,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.hamiltonian.coulomb import screened
-from qmcmd.kernels.arrays import dot
-from qmcmd.kernels.types import Array
+from qmcmd.core.kernels.arrays import dot
+from qmcmd.core.kernels.types import Array
+from qmcmd.qmc.hamiltonian.coulomb import screened
 
 
 def bare(x: Array, q: Array, kappa: Array | None = None) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qmcmd.kernels.placement import namespace
+from qmcmd.core.kernels.placement import namespace
 
 
 def pulay_term(energy: Any, slope: Any, mean_energy: Any = 0, mean_slope: Any = 0) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from qmcmd.kernels.types import Array
+from qmcmd.core.kernels.types import Array
 
 Function = Callable[[Array], Array]
 

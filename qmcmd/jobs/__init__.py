@@ -1,1 +1,1 @@
-"""A checked command, its source of forces, and its sequence of frames."""
+"""One module for each command: its defaults, its checks and its work. None needs Prefect."""

@@ -12,13 +12,14 @@ import numpy as np
 from ase import Atoms
 
 from qmcmd.errors import InputError
-from qmcmd.inputs import electrons
-from qmcmd.inputs.atoms import read_pseudopotentials, to_system
-from qmcmd.inputs.config import Settings, flattened, merge, nested, resolve, validated
-from qmcmd.inputs.migration import former_defaults, migrated
+from qmcmd.io import electrons
+from qmcmd.io.atoms import read_pseudopotentials, to_system
+from qmcmd.io.config import flattened, merge, nested, resolve, validated
+from qmcmd.io.folder import FREE_ON_RESUME, RunFolder, identity
+from qmcmd.io.migration import former_defaults, migrated
 from qmcmd.jobs.defaults import with_defaults
 from qmcmd.jobs.source import load_potential
-from qmcmd.storage.folder import FREE_ON_RESUME, RunFolder, identity
+from qmcmd.settings import Settings
 
 OF_THIS_START = "ranks", "format", "units", "elements"
 LEARNING_LIMITS = "learn.minutes", "learn.target_error"

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from qmcmd.engine.transfer import find_start
 from qmcmd.errors import InputError
-from qmcmd.inputs.atoms import default_pseudopotentials, is_bulk, to_system
-from qmcmd.inputs.config import Settings, merge, resolve
+from qmcmd.io.atoms import default_pseudopotentials, is_bulk, to_system
+from qmcmd.io.config import merge, resolve
 from qmcmd.jobs.source import load_potential
+from qmcmd.qmc.engine.transfer import find_start
+from qmcmd.settings import Settings
 
 RUN_ON_A_POTENTIAL = "forces", "md", "relax", "eos"
 # Shrinkage leaves a bias in the forces, which no fit averages away.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from qmcmd.engine.transfer import find_start
+from qmcmd.core.system import System
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.atoms import (
+from qmcmd.io import checkpoint
+from qmcmd.io.atoms import (
     checked_system,
     has_bond_constraints,
     notes,
@@ -20,15 +20,16 @@ from qmcmd.inputs.atoms import (
     to_system,
     unit_warnings,
 )
-from qmcmd.inputs.config import Settings, given_settings, merge, resolve
-from qmcmd.inputs.structures import Structures, read_structures
+from qmcmd.io.config import given_settings, merge, resolve
+from qmcmd.io.folder import RunFolder
+from qmcmd.io.structures import Structures, read_structures
 from qmcmd.jobs import continuation
 from qmcmd.jobs.defaults import is_learned, scaled
 from qmcmd.jobs.run import Run
 from qmcmd.jobs.source import Learned, QuantumMonteCarlo, load_potential
-from qmcmd.launch.remote import launcher
-from qmcmd.storage import checkpoint
-from qmcmd.storage.folder import RunFolder
+from qmcmd.qmc.engine.remote import launcher
+from qmcmd.qmc.engine.transfer import find_start
+from qmcmd.settings import Settings
 
 TAKE_ALL_FRAMES = "label", "train", "learn"
 

@@ -8,10 +8,10 @@ from ase import Atoms
 
 from qmcmd.core.progress import Display, Event, Report, silent
 from qmcmd.errors import InputError
-from qmcmd.inputs.config import Settings
+from qmcmd.io.folder import RESULTS, RunFolder
+from qmcmd.io.frame import Frame
 from qmcmd.jobs.source import ForceSource, OpenSource
-from qmcmd.storage.folder import RESULTS, RunFolder
-from qmcmd.storage.frame import Frame
+from qmcmd.settings import Settings
 
 
 class Run:

@@ -8,17 +8,17 @@ from ase import Atoms
 
 from qmcmd.core import units
 from qmcmd.core.progress import Report
-from qmcmd.hamiltonian.pseudopotentials import ccecp, name_of
-from qmcmd.hamiltonian.system import System
-from qmcmd.inputs.atoms import is_bulk, read_pseudopotentials, to_system
-from qmcmd.inputs.config import Settings
-from qmcmd.launch.remote import RemoteEngine
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.statistics.measurement import Measurement
-from qmcmd.storage import checkpoint, hdf5
-from qmcmd.storage.folder import PSEUDOPOTENTIALS
-from qmcmd.storage.frame import Frame
-from qmcmd.storage.potentials import locate
+from qmcmd.core.pseudopotentials import ccecp, name_of
+from qmcmd.core.ranks import Ranks
+from qmcmd.core.system import System
+from qmcmd.io import checkpoint, hdf5
+from qmcmd.io.atoms import is_bulk, read_pseudopotentials, to_system
+from qmcmd.io.folder import PSEUDOPOTENTIALS
+from qmcmd.io.frame import Frame
+from qmcmd.io.potentials import locate
+from qmcmd.qmc.engine.remote import RemoteEngine
+from qmcmd.qmc.observables.measurement import Measurement
+from qmcmd.settings import Settings
 
 if TYPE_CHECKING:
     from qmcmd.potential.model import Potential
@@ -54,7 +54,7 @@ class QuantumMonteCarlo:
         if ranks is None:
             self.engine: Any = RemoteEngine(settings, folder, report)
         else:
-            from qmcmd.engine.engine import Engine
+            from qmcmd.qmc.engine.engine import Engine
 
             self.engine = Engine(settings, folder, ranks, report)
 

@@ -11,10 +11,10 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from qmcmd.errors import InputError
-from qmcmd.inputs.config import Settings
-from qmcmd.potential.evaluation import surroundings
+from qmcmd.io.potentials import locate
 from qmcmd.potential.model import Assessment, Potential
-from qmcmd.storage.potentials import locate
+from qmcmd.potential.models.expansion import surroundings
+from qmcmd.settings import Settings
 
 CHECK_EVERY = 25  # calculations
 

@@ -15,9 +15,9 @@ from numpy.polynomial import Legendre, Polynomial
 from scipy.special import factorial
 
 from qmcmd.core.lattice import volume
-from qmcmd.inputs.atoms import free_axes, is_condensed
-from qmcmd.potential.neighbours import pairs
-from qmcmd.storage.frame import Frame
+from qmcmd.core.neighbours import pairs
+from qmcmd.io.atoms import free_axes, is_condensed
+from qmcmd.io.frame import Frame
 
 # All but ORDER are logarithms: of the density, the rms force, the mean and the spread of the
 # distances to the nearest neighbours, the mean atomic number, and the temperature.

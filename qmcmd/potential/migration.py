@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from qmcmd.errors import InputError
+from qmcmd.io.folder import LABELS, RunFolder
+from qmcmd.io.hdf5 import Tree
+from qmcmd.io.labels import read_labels
+from qmcmd.io.potentials import POTENTIAL
 from qmcmd.potential.domain import DENSITY, FORCE, MARGINS, Domain, Place
-from qmcmd.potential.labels import read_labels
 from qmcmd.potential.provenance import Provenance
-from qmcmd.storage.folder import LABELS, RunFolder
-from qmcmd.storage.hdf5 import Tree
-from qmcmd.storage.potentials import POTENTIAL
 
 FORCE_RANGE = 0.6, 1.8  # times the usual force, that the labels are taken to span
 THINNEST = 1e-3  # atoms / Å^3; molecules among the labels have hidden the lowest density

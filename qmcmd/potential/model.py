@@ -13,9 +13,11 @@ from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import ISOTROPIC, volume
+from qmcmd.core.neighbours import check_geometry
 from qmcmd.errors import InputError
-from qmcmd.potential import evaluation, migration
-from qmcmd.potential.basis import HIGHEST_ORDER, Basis
+from qmcmd.io import hdf5
+from qmcmd.io.frame import Frame
+from qmcmd.potential import migration
 from qmcmd.potential.domain import (
     Domain,
     Place,
@@ -24,20 +26,19 @@ from qmcmd.potential.domain import (
     density,
     frame_state,
 )
-from qmcmd.potential.graph import Surroundings
-from qmcmd.potential.neighbours import check_geometry
-from qmcmd.potential.network import Network
+from qmcmd.potential.models import expansion
+from qmcmd.potential.models.basis import HIGHEST_ORDER, Basis
+from qmcmd.potential.models.graph import Neighbourhood
+from qmcmd.potential.models.network import Network
 from qmcmd.potential.provenance import UNKNOWN, Provenance
-from qmcmd.storage import hdf5
-from qmcmd.storage.frame import Frame
 
 COMMITTEE = 8  # draws from the posterior, whose spread is the weights' part of an error
-DOUBTFUL, LOST = 0.4, 1.2  # see `Assessment.doubt`
+WARNING_UNCERTAINTY, STOP_UNCERTAINTY = 0.4, 1.2  # see `Assessment.doubt`
 CRUSHED = 1.5  # times the labels' highest density
 OUTSIDE = "This is outside the potential's training domain: {}."
 
 
-class Misfit(NamedTuple):
+class ModelError(NamedTuple):
     """What the terms cannot express. But for the forces', each is in eV per root of the atoms."""
 
     energy: float
@@ -46,7 +47,7 @@ class Misfit(NamedTuple):
     shear: float  # times the volume
 
 
-def roughness(force: float, usual: float) -> float:
+def error_scale(force: float, usual: float) -> float:
     """The factor on the misfits of a frame with this rms force. A violent one fits worse."""
     return float(np.sqrt((1 + (force / usual) ** 2) / 2))
 
@@ -54,8 +55,8 @@ def roughness(force: float, usual: float) -> float:
 class Assessment(NamedTuple):
     frame: Frame
     # For each atom: the spread of its force, over that force plus the labels' usual one.
-    doubt: np.ndarray
-    is_lost: bool
+    uncertainty: np.ndarray
+    is_extrapolating: bool
     state: np.ndarray  # see `domain.py`
 
 
@@ -64,7 +65,7 @@ class Potential:
     basis: Basis
     weights: np.ndarray  # (size,)
     root: np.ndarray  # (size, size): the weights' covariance is root @ root.T
-    misfit: Misfit
+    model_error: ModelError
     usual_force: float  # the rms component of a usual label, in eV / Å
     domain: Domain
     validation: hdf5.Tree  # see `regression.fit`
@@ -81,11 +82,11 @@ class Potential:
         check_geometry(atoms)
 
     def predict(
-        self, atoms: Atoms, around: Surroundings | None = None, single: bool = False
+        self, atoms: Atoms, around: Neighbourhood | None = None, single: bool = False
     ) -> dict[str, Any]:
         """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
-        around = around or evaluation.surroundings(self.basis, atoms)
-        row = evaluation.whole(self.basis, around, self._tables[single], self.network)
+        around = around or expansion.surroundings(self.basis, atoms)
+        row = expansion.whole(self.basis, around, self._tables[single], self.network)
         return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
 
     def forces(self, atoms: Atoms) -> np.ndarray:
@@ -99,7 +100,7 @@ class Potential:
     def assess(
         self,
         atoms: Atoms,
-        around: Surroundings | None = None,
+        around: Neighbourhood | None = None,
         results: dict[str, Any] | None = None,
         is_moving: bool = False,
     ) -> Assessment:
@@ -107,45 +108,54 @@ class Potential:
 
         A frame of a trajectory is held only to its density. The mean of many tells the rest.
         """
-        around = around or evaluation.surroundings(self.basis, atoms)
+        around = around or expansion.surroundings(self.basis, atoms)
         results = results or self.predict(atoms, around)
-        draws = _unpacked(evaluation.predicted(self.basis, around, self._committee, 0.0), atoms)
-        factor = roughness(np.sqrt(np.mean(results["forces"] ** 2)), self.usual_force)
-        misfit, size = Misfit(*factor * np.array(self.misfit)), np.sqrt(len(atoms))
+        draws = _unpacked(expansion.predicted(self.basis, around, self._committee, 0.0), atoms)
+        factor = error_scale(np.sqrt(np.mean(results["forces"] ** 2)), self.usual_force)
+        model_error, size = ModelError(*factor * np.array(self.model_error)), np.sqrt(len(atoms))
         state = frame_state(atoms, results["forces"])
-        floors = {"energy": misfit.energy * size * self.domain.novelty(state)}
-        floors["forces"] = misfit.forces
+        floors = {"energy": model_error.energy * size * self.domain.novelty(state)}
+        floors["forces"] = model_error.forces
         if "stress" in draws:
             draws["pressure"] = -draws["stress"][:, :3].mean(1) / GPa
             results = results | {"pressure": -results["stress"][:3].mean() / GPa}
             scale = size / volume(atoms.cell.array)
-            variances = misfit.shear**2 + ISOTROPIC * (misfit.pressure**2 + misfit.shear**2 / 3)
-            floors |= {"stress": scale * variances**0.5, "pressure": scale * misfit.pressure / GPa}
+            variances = model_error.shear**2 + ISOTROPIC * (
+                model_error.pressure**2 + model_error.shear**2 / 3
+            )
+            floors |= {
+                "stress": scale * variances**0.5,
+                "pressure": scale * model_error.pressure / GPa,
+            }
         spreads = {name: np.mean(each**2, 0) for name, each in draws.items()}
         estimates = {n: Estimate(results[n], np.sqrt(spreads[n] + floors[n] ** 2)) for n in floors}
         usual = self.usual_force + np.sqrt(np.mean(results["forces"] ** 2, 1))
-        doubt = np.sqrt(spreads["forces"].mean(1)) / usual
-        warnings = self._warnings(atoms, doubt, None if is_moving else state)
+        uncertainty = np.sqrt(spreads["forces"].mean(1)) / usual
+        warnings = self._warnings(atoms, uncertainty, None if is_moving else state)
         frame = Frame.of(atoms, estimates=estimates, warnings=warnings)
         is_crushed = 0 < CRUSHED * self.domain.densities[1] < density(atoms)
-        return Assessment(frame, doubt, is_crushed or not doubt.max() < LOST, state)
+        return Assessment(
+            frame, uncertainty, is_crushed or not uncertainty.max() < STOP_UNCERTAINTY, state
+        )
 
     def members(self) -> list["Potential"]:
         """Potentials that the labels support as well as this one."""
         return [dataclasses.replace(self, weights=self.weights + each) for each in self._draws]
 
     def _warnings(
-        self, atoms: Atoms, doubt: np.ndarray, state: np.ndarray | None
+        self, atoms: Atoms, uncertainty: np.ndarray, state: np.ndarray | None
     ) -> tuple[str, ...]:
         reasons = []
-        if state is not None and np.isfinite(doubt).all():
+        if state is not None and np.isfinite(uncertainty).all():
             if atoms.pbc.any() and len(self.domain.states):
                 state = at_temperature(state, configurational_temperature(atoms, self.forces))
             reasons = self.domain.departures(atoms, state, is_one_frame=True)
         elif not self.domain.holds_density(atoms):
             reasons = [self.domain.density_departure(density(atoms))]
-        if not doubt.max() < DOUBTFUL:
-            reasons.append(f"the force on atom {doubt.argmax()} is unsure by {doubt.max():.0%}")
+        if not uncertainty.max() < WARNING_UNCERTAINTY:
+            reasons.append(
+                f"the force on atom {uncertainty.argmax()} is unsure by {uncertainty.max():.0%}"
+            )
         return (OUTSIDE.format("; ".join(reasons)),) if reasons else ()
 
     @functools.cached_property
@@ -153,13 +163,13 @@ class Potential:
         return np.random.default_rng(0).standard_normal((COMMITTEE, self.basis.size)) @ self.root.T
 
     @functools.cached_property
-    def _tables(self) -> list[evaluation.Tables]:
+    def _tables(self) -> list[expansion.Tables]:
         precisions = np.float64, np.float32
-        return [evaluation.tables_of(self.basis, self.weights[None], each) for each in precisions]
+        return [expansion.tables_of(self.basis, self.weights[None], each) for each in precisions]
 
     @functools.cached_property
-    def _committee(self) -> evaluation.Tables:
-        return evaluation.tables_of(self.basis, self._draws, np.float32)
+    def _committee(self) -> expansion.Tables:
+        return expansion.tables_of(self.basis, self._draws, np.float32)
 
     def write(self, path: Path) -> None:
         terms = np.full((len(self.basis.terms), HIGHEST_ORDER, 3), -1, np.int16)
@@ -171,7 +181,7 @@ class Potential:
             "terms": terms,
             "weights": self.weights,
             "covariance_root": self.root,
-            "misfit": self.misfit._asdict(),
+            "misfit": self.model_error._asdict(),
             "usual_force": self.usual_force,
             "domain": self.domain._asdict(),
             "provenance": self.provenance.to_tree(),
@@ -194,7 +204,7 @@ class Potential:
             if (*weights.shape, *root.shape) != (basis.size,) * 3:
                 raise ValueError("its weights do not match its terms")
             tree, labels = migration.migrated(tree, path)
-            known = Misfit(**tree["misfit"]), tree["usual_force"], Domain(**tree["domain"])
+            known = ModelError(**tree["misfit"]), tree["usual_force"], Domain(**tree["domain"])
             network = Network.of(basis.cutoff, tree["network"]) if "network" in tree else None
             provenance = Provenance.from_tree(tree["provenance"])
             found = cls(basis, weights, root, *known, tree["validation"], network, provenance)

@@ -7,16 +7,16 @@ import numpy as np
 from ase import Atoms
 from ase.symbols import Symbols
 
+from qmcmd.core.pseudopotentials import name_of
 from qmcmd.errors import InputError
-from qmcmd.hamiltonian.pseudopotentials import name_of
-from qmcmd.inputs import electrons
-from qmcmd.inputs.atoms import read_pseudopotentials, to_system
-from qmcmd.inputs.config import Settings
-from qmcmd.storage.frame import Frame
-from qmcmd.storage.hdf5 import Tree
+from qmcmd.io import electrons
+from qmcmd.io.atoms import read_pseudopotentials, to_system
+from qmcmd.io.frame import Frame
+from qmcmd.io.hdf5 import Tree
+from qmcmd.settings import Settings
 
 
-class State(NamedTuple):
+class ElectronicState(NamedTuple):
     charge: int
     spin: int  # up minus down
 
@@ -29,7 +29,7 @@ class Provenance(NamedTuple):
 
     pseudopotentials: str | None  # see `name_of`
     text: str | None  # of pseudopotentials from a file
-    states: dict[str, State]  # by formula
+    states: dict[str, ElectronicState]  # by formula
 
     @classmethod
     def of(cls, labels: Sequence[Frame], start: "Provenance | None" = None) -> "Provenance":
@@ -47,7 +47,7 @@ class Provenance(NamedTuple):
             text = text or known.get("text")
             if known:
                 lowest = (int(label.numbers.sum()) - known.get("charge", 0)) % 2
-                state = State(known.get("charge", 0), known.get("spin", lowest + 1) - 1)
+                state = ElectronicState(known.get("charge", 0), known.get("spin", lowest + 1) - 1)
                 if states.setdefault(formula, state) != state:
                     raise InputError(
                         f"Some labels of {formula} have {states[formula]}, and others {state}. A "
@@ -78,7 +78,7 @@ class Provenance(NamedTuple):
                 f"and this would use {_described(name)}. Give the labels' --pseudopotentials."
             )
         system = to_system(atoms, settings)
-        state = State(system.charge, abs(system.spins[0] - system.spins[1]))
+        state = ElectronicState(system.charge, abs(system.spins[0] - system.spins[1]))
         self._check_state(atoms, *state)
 
     def check_structure(self, atoms: Atoms, settings: Settings) -> None:
@@ -95,7 +95,7 @@ class Provenance(NamedTuple):
     def _check_state(self, atoms: Atoms, charge: int | None, spin: int | None) -> None:
         formula = atoms.get_chemical_formula()
         if own := self.states.get(formula):
-            asked = State(
+            asked = ElectronicState(
                 own.charge if charge is None else charge, own.spin if spin is None else abs(spin)
             )
             if asked != own:
@@ -111,7 +111,9 @@ class Provenance(NamedTuple):
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "Provenance":
-        states = {formula: State(*map(int, state)) for formula, state in tree["states"].items()}
+        states = {
+            formula: ElectronicState(*map(int, state)) for formula, state in tree["states"].items()
+        }
         return cls(tree.get("pseudopotentials"), tree.get("text"), states)
 
 

@@ -4,8 +4,8 @@ import pytest
 from cluster import activate_schedule, deployment, output, stack
 from services import BIN, TINY, free_port, processes_with, query, wait_for, write_inputs
 
-from qmcmd.launch.orchestrator import DEFAULTS
-from qmcmd.storage.folder import RunFolder
+from qmcmd.io.folder import RunFolder
+from qmcmd.jobs.orchestrator import DEFAULTS
 
 pytestmark = pytest.mark.deploy
 

@@ -10,7 +10,7 @@ import pytest
 from cluster import ROOT, deployment, final_state, flow_run, output, slurm, stack
 from services import BIN, processes_with, query, ranks_with, wait_for, write_inputs
 
-from qmcmd.storage.folder import RunFolder
+from qmcmd.io.folder import RunFolder
 
 pytestmark = pytest.mark.deploy
 

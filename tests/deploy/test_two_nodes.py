@@ -18,10 +18,10 @@ pytestmark = pytest.mark.deploy
 # Starts the ranks as a run does, and prints the GPU that each claims.
 CLAIM = """
 import subprocess, sys
-from qmcmd.launch.remote import launcher
-from qmcmd.parallel.mpi import launched_ranks
+from qmcmd.qmc.engine.remote import launcher
+from qmcmd.core.mpi import launched_ranks
 assert launched_ranks() == 1
-rank = "from qmcmd.parallel.mpi import *; r = MPIRanks(launched_ranks()); all = r.gather(r.gpu)"
+rank = "from qmcmd.core.mpi import *; r = MPIRanks(launched_ranks()); all = r.gather(r.gpu)"
 rank += "; r.rank or [print('claims', gpu) for gpu in all]"
 subprocess.run([*launcher(int(sys.argv[-1])), sys.executable, "-c", rank], check=True)
 """

@@ -9,7 +9,7 @@ import pytest
 from cluster import deployment, final_state, output, slurm, stack
 from services import query, ranks_with, wait_for, write_inputs
 
-from qmcmd.storage.folder import RunFolder
+from qmcmd.io.folder import RunFolder
 
 pytestmark = pytest.mark.deploy
 STEPS = 60

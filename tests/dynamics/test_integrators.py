@@ -7,8 +7,8 @@ from ase.calculators.calculator import Calculator
 from ase.constraints import FixAtoms, FixBondLength
 from ase.md.langevin import Langevin
 
+from qmcmd.core.statistics.correlation import correlated_mean
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, NoisyRelaxation
-from qmcmd.statistics.correlation import correlated_mean
 
 STIFFNESS, KELVIN = 10.0, 1000
 TIMESTEP, FRICTION = 0.5 * units.fs, 0.15 / units.fs

@@ -13,18 +13,18 @@ from systems import DATA
 
 from qmcmd import InputError, LearnedCalculator
 from qmcmd.core.estimate import Estimate
-from qmcmd.hamiltonian.pseudopotentials import name_of
-from qmcmd.inputs.atoms import read_pseudopotentials
-from qmcmd.inputs.config import resolve
-from qmcmd.jobs.fitting import fit_files
+from qmcmd.core.pseudopotentials import name_of
+from qmcmd.io.atoms import read_pseudopotentials
+from qmcmd.io.config import resolve
+from qmcmd.io.folder import RunFolder
+from qmcmd.io.frame import Frame
+from qmcmd.io.labels import read_labels
+from qmcmd.jobs import check
+from qmcmd.jobs.fit import fit_files
 from qmcmd.jobs.job import prepare
-from qmcmd.potential import regression
 from qmcmd.potential.domain import ORDER, frame_state
-from qmcmd.potential.labels import read_labels
-from qmcmd.potential.rows import Rows
-from qmcmd.storage.folder import RunFolder
-from qmcmd.storage.frame import Frame
-from qmcmd.trajectory import correction
+from qmcmd.potential.training import regression
+from qmcmd.potential.training.rows import Rows
 
 pytestmark = pytest.mark.xdist_group("fitting")
 DATASET = Path(__file__).parents[2] / "datasets" / "hydrogen"
@@ -160,7 +160,7 @@ def test_check_and_learn_inherit_hamiltonian_charge_and_spin(text, tmp_path):
     learning = {"potential": str(potential), "learn": {"temperatures": [300], "minutes": 1}}
 
     def checking(**options):
-        return resolve(options=correction.plan(run, 2, None, options).options)
+        return resolve(options=check.plan(run, 2, None, options).options)
 
     def learned(**options):
         job = prepare("learn", tmp_path / "h3.xyz", tmp_path / "more", None, learning | options)

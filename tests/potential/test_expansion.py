@@ -8,19 +8,19 @@ from ase.neighborlist import neighbor_list
 from scipy.spatial.transform import Rotation
 
 from qmcmd import InputError, LearnedCalculator
-from qmcmd.potential import neighbours
-from qmcmd.potential.basis import Basis
-from qmcmd.potential.design import design
+from qmcmd.core import neighbours
 from qmcmd.potential.domain import Domain
-from qmcmd.potential.graph import Surroundings
-from qmcmd.potential.model import Misfit, Potential
+from qmcmd.potential.model import ModelError, Potential
+from qmcmd.potential.models.basis import Basis
+from qmcmd.potential.models.graph import Neighbourhood
+from qmcmd.potential.training.design import design
 
 pytestmark = pytest.mark.xdist_group("expansion")
 BASIS = Basis.of((1, 3), 2.6, 2400)
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.normal(0, 0.2, BASIS.size)
 POTENTIAL = Potential(
-    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), Misfit(0, 0, 0, 0), 1.0, Domain.of([]), {}
+    BASIS, WEIGHTS, 0 * np.eye(BASIS.size), ModelError(0, 0, 0, 0), 1.0, Domain.of([]), {}
 )
 
 
@@ -52,7 +52,7 @@ def test_a_pair_at_the_cutoff_that_is_found_one_way_changes_nothing():
     found, kinds = neighbours.pairs(atoms, BASIS.cutoff), (atoms.numbers == 3).astype(int)
     extra = np.r_[0, found.centres], np.r_[3, found.others]
     one_way = neighbours.Pairs(*extra, np.c_[[0, 0, BASIS.cutoff], found.vectors])
-    forces = POTENTIAL.predict(atoms, Surroundings.of(one_way, kinds, BASIS.cutoff))["forces"]
+    forces = POTENTIAL.predict(atoms, Neighbourhood.of(one_way, kinds, BASIS.cutoff))["forces"]
     np.testing.assert_allclose(forces, atoms.get_forces(), atol=1e-10)
 
 

@@ -12,12 +12,12 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from services import qmcmd, qmcmd_json
 
 from qmcmd import InputError, LearnedCalculator
-from qmcmd.inputs.config import Settings
-from qmcmd.potential import regression
-from qmcmd.potential.labels import read_labels
+from qmcmd.io.hdf5 import FORMAT_VERSIONS
+from qmcmd.io.labels import read_labels
 from qmcmd.potential.model import Potential
-from qmcmd.potential.rows import Rows
-from qmcmd.storage.hdf5 import FORMAT_VERSIONS
+from qmcmd.potential.training import regression
+from qmcmd.potential.training.rows import Rows
+from qmcmd.settings import Settings
 
 pytestmark = pytest.mark.xdist_group("fitting")
 BASIS = regression.basis_for([toy.crystal()], None, Settings().fit.terms)

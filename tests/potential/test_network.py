@@ -12,19 +12,19 @@ from scipy.spatial.transform import Rotation
 from systems import DATA
 
 from qmcmd import InputError, LearnedCalculator, System
-from qmcmd.bulk import one_body
 from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
+from qmcmd.core.ranks import Ranks
+from qmcmd.core.statistics.residuals import rms_without_noise
 from qmcmd.dynamics import NoisyLangevin
-from qmcmd.jobs.fitting import fit_files
-from qmcmd.parallel.ranks import Ranks
-from qmcmd.potential.design import design
-from qmcmd.potential.labels import read_labels
+from qmcmd.io.labels import read_labels
+from qmcmd.io.potentials import locate
+from qmcmd.jobs.fit import fit_files
 from qmcmd.potential.model import Potential
-from qmcmd.statistics.residuals import rms_without_noise
-from qmcmd.storage.potentials import locate
-from qmcmd.vmc import twists
-from qmcmd.wavefunction.build import build
-from qmcmd.wavefunction.settings import WaveFunctionSettings
+from qmcmd.potential.training.design import design
+from qmcmd.qmc.finite_size import one_body
+from qmcmd.qmc.vmc import twists
+from qmcmd.qmc.wavefunction.build import build
+from qmcmd.settings import WaveFunctionSettings
 
 pytestmark = pytest.mark.xdist_group("network")
 DATASET = Path(__file__).parents[2] / "datasets" / "hydrogen"
@@ -130,11 +130,11 @@ def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
     fits = model["parameters"]["orbitals"]["bands"]
     bands, unused = one_body.BandModel(orbitals, fits, system.positions, system.cell), np.zeros(1)
     found = one_body.correction(bands, (grid[0][:1], unused), grid, np.eye(len(row) - 1), Ranks())
-    slopes = found.slopes.mean * units.Hartree
+    derivatives = found.derivatives.mean * units.Hartree
     # They differ by the smearing, which only the second takes out.
     assert row[0] == pytest.approx(found.energy.mean * units.Hartree, abs=0.01 * len(atoms))
-    np.testing.assert_allclose(row[1:-6], -slopes[:-6] / units.Bohr, atol=0.1)
-    np.testing.assert_allclose(row[-6:], slopes[-6:], atol=0.03 * len(atoms))
+    np.testing.assert_allclose(row[1:-6], -derivatives[:-6] / units.Bohr, atol=0.1)
+    np.testing.assert_allclose(row[-6:], derivatives[-6:], atol=0.03 * len(atoms))
 
 
 def test_the_teachers_forces_and_stress_are_the_slopes_of_its_terms(monkeypatch):

@@ -9,10 +9,10 @@ from systems import root_of_mean
 
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.engine import Engine
-from qmcmd.estimators import band_remainder
-from qmcmd.inputs.atoms import to_system
-from qmcmd.inputs.config import resolve
+from qmcmd.io.atoms import to_system
+from qmcmd.io.config import resolve
+from qmcmd.qmc.engine.engine import Engine
+from qmcmd.qmc.observables import orbital_response
 
 pytestmark = pytest.mark.validation
 CELLS = Path(__file__).parents[2] / "benchmarks" / "cells"
@@ -27,8 +27,8 @@ def started(count, **options):
 
 def test_the_bias_of_the_shrunk_forces(monkeypatch):
     """It is (1 - s) times the remainder, whose size shows beyond its noise."""
-    seen, shrunk = [], band_remainder.shrunk
-    monkeypatch.setattr(band_remainder, "shrunk", lambda *a: seen.append(a) or shrunk(*a))
+    seen, shrunk = [], orbital_response.shrunk
+    monkeypatch.setattr(orbital_response, "shrunk", lambda *a: seen.append(a) or shrunk(*a))
     result = started(54, twists=(2, 2, 2)).measure()
     (values,), share, _ = seen[0]
     mean, error = Estimate.of(values * units.FORCE)

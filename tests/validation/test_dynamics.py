@@ -11,15 +11,16 @@ from ase.build import bulk
 from ase.md.bussi import Bussi
 
 from qmcmd import System
+from qmcmd.analysis.averages import summarise
 from qmcmd.core.estimate import Estimate
-from qmcmd.engine.engine import Engine
-from qmcmd.inputs.config import DynamicsSettings, resolve
-from qmcmd.optimization.gradient import gram
+from qmcmd.dynamics.loop import Stepper
+from qmcmd.io.config import resolve
+from qmcmd.io.frame import Frame
 from qmcmd.potential.calculator import DynamicsCalculator
-from qmcmd.storage.frame import Frame
-from qmcmd.trajectory.averages import summarise
-from qmcmd.trajectory.stepper import Stepper
-from qmcmd.vmc import following, training
+from qmcmd.qmc.engine.engine import Engine
+from qmcmd.qmc.optimization.gradient import gram
+from qmcmd.qmc.vmc import optimizing, warm_start
+from qmcmd.settings import DynamicsSettings
 
 pytestmark = pytest.mark.validation
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -30,13 +31,13 @@ def h2(bond):
     return System([1, 1], np.outer([-0.5, 0.5], [0, 0, bond / units.Bohr]))
 
 
-def gradient_and_hessian(engine, ensemble, batches):
+def gradient_and_hessian(engine, vmc, batches):
     found = []
     for _ in range(batches):
-        batch, walkers = training.sample_gradient(ensemble, engine._context())
-        ensemble = ensemble._replace(walkers=walkers)
+        batch, walkers = optimizing.sample_gradient(vmc, engine._context())
+        vmc = vmc._replace(walkers=walkers)
         found.append(batch)
-    rows = np.vstack([batch.stiffness for batch in found])
+    rows = np.vstack([batch.hessian for batch in found])
     return np.mean([batch.gradients[0] for batch in found], 0), 2 * gram(rows) / batches
 
 
@@ -48,13 +49,13 @@ def lag_work(seed):
         engine.optimize(h2(bond))
         if step % 8 == 0:
             moved = (
-                following.follow(engine.ensemble, h2(bond + move), engine.settings, engine.ranks)
+                warm_start.follow(engine.vmc, h2(bond + move), engine.settings, engine.ranks)
                 for move in (0.1, -0.1)
             )
             (longer, first), (shorter, second) = (gradient_and_hessian(engine, e, 8) for e in moved)
             hessian = np.asarray(first + second, float) / 2 + 0.2 * np.eye(len(longer))
             response = -np.linalg.solve(hessian, (longer - shorter) / 0.2)
-        errors.append(response @ gradient_and_hessian(engine, engine.ensemble, 3)[0])
+        errors.append(response @ gradient_and_hessian(engine, engine.vmc, 3)[0])
     return np.trapezoid(errors, bonds) * units.Hartree / VIBRATION
 
 

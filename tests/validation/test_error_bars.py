@@ -9,8 +9,8 @@ from qmcmd import System
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import volume
-from qmcmd.engine.engine import Engine
-from qmcmd.inputs.config import resolve
+from qmcmd.io.config import resolve
+from qmcmd.qmc.engine.engine import Engine
 
 pytestmark = pytest.mark.validation
 

@@ -12,8 +12,8 @@ from ase.units import Bohr, Hartree
 from qmcmd import QMCCalculator, System
 from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics import NoisyRelaxation
-from qmcmd.engine.engine import Engine
-from qmcmd.inputs.config import resolve
+from qmcmd.io.config import resolve
+from qmcmd.qmc.engine.engine import Engine
 
 pytestmark = pytest.mark.validation
 TRIANGLE = 1.65 * np.array([[0, 0, 0], [1, 0, 0], [0.5, 0.75**0.5, 0]])

@@ -13,7 +13,7 @@ from pressures import check_with_a_poor_wave_function
 from services import qmcmd, qmcmd_json, query, ranks_with, start, wait_for, write_inputs
 from systems import FOUR_SITES, TRICLINIC
 
-from qmcmd.storage import checkpoint
+from qmcmd.io import checkpoint
 
 
 def write_crystal(folder):

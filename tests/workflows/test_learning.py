@@ -15,8 +15,8 @@ from ase.md import Langevin
 from services import qmcmd, qmcmd_json, start, wait_for, write_inputs
 
 from qmcmd import LearnedCalculator
-from qmcmd.statistics.correlation import correlated_mean
-from qmcmd.storage.folder import RunFolder
+from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.io.folder import RunFolder
 
 pytestmark = pytest.mark.flows
 KELVIN = 4000

@@ -12,7 +12,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.storage.frame import Frame
+from qmcmd.io.frame import Frame
 
 
 class Classical:

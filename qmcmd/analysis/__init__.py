@@ -1,0 +1,1 @@
+"""Averages and structure of trajectories, and the report."""

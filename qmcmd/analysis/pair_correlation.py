@@ -1,0 +1,51 @@
+"""The nuclei's g(r) along a periodic trajectory."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import units
+from ase.data import chemical_symbols
+
+from qmcmd.core.neighbours import pairs
+from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.estimators.structure import centres, largest_radius, pair_profile
+from qmcmd.io.atoms import bond_radii
+from qmcmd.io.frame import Frame
+
+MOST_FRAMES, BINS = 512, 80
+REACH = 4.5  # bond lengths
+
+
+def pair_correlations(
+    frames: Sequence[Frame], temperature: float, slowest: float
+) -> dict[str, Any]:
+    """For each pair of elements: `r` (Å), `binned`, and at a temperature (K) `by_parts`.
+
+    The errors are None if the frames are too few for the `slowest` inefficiency among them.
+    """
+    stride = 1 + len(frames) // MOST_FRAMES
+    frames, numbers = frames[::stride], frames[0].numbers
+    widths = [largest_radius(frame.cell) for frame in frames if frame.cell is not None]
+    edges = np.linspace(0, min(*widths, REACH * 2 * bond_radii(numbers).max()), BINS + 1)
+    rows: dict[str, list[np.ndarray]] = {}
+    for frame in frames:
+        atoms = frame.bare_atoms()
+        found = pairs(atoms, edges[-1])
+        scores = frame.estimates["forces"].mean / (units.kB * (temperature or np.inf))
+        for a, b in itertools.combinations_with_replacement(np.unique(numbers), 2):
+            if count := np.sum(numbers == a) * (np.sum(numbers == b) - (a == b)):
+                chosen = (numbers[found.centres] == a) & (numbers[found.others] == b)
+                apart = (scores[found.others[chosen]] - scores[found.centres[chosen]]) / 2
+                profile = pair_profile(found.vectors.T[None, chosen], apart[None], edges, None)
+                name = f"{chemical_symbols[a]}-{chemical_symbols[b]}"
+                rows.setdefault(name, []).append(np.vstack(profile) * atoms.get_volume() / count)
+    curves = {}
+    for name, values in rows.items():
+        means, errors = correlated_mean(np.array(values), slowest / stride)
+        curves[name] = {"r": centres(edges).tolist()}
+        for k, form in enumerate(("binned", "by_parts") if temperature else ("binned",)):
+            known = None if np.isnan(errors[k]).any() else errors[k].tolist()
+            curves[name] |= {form: means[k].tolist(), f"{form}_error": known}
+    return curves

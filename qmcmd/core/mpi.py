@@ -1,0 +1,168 @@
+"""Ranks over MPI, and the device of each."""
+
+import contextlib
+import copy
+import os
+import re
+import socket
+import sys
+import time
+import warnings
+from pathlib import Path
+from types import TracebackType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qmcmd.core.ranks import Ranks
+from qmcmd.errors import InputError
+
+T = TypeVar("T")
+SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
+SECONDS_OF_SPINNING = 2e-4
+NO_MPI = (
+    "More than one rank needs MPI. Load your cluster's MPI, or install qmcmd with its `mpi` extra."
+)
+
+
+def launched_ranks() -> int:
+    """How many copies of this process a launcher started."""
+    if _in_slurm_shell():
+        return 1
+    if "PALS_RANKID" in os.environ and "PMI_SIZE" not in os.environ:
+        from mpi4py import MPI  # Cray's launcher tells only how many share this node
+
+        return int(MPI.COMM_WORLD.size)
+    return next((int(os.environ[name]) for name in SIZE_VARIABLES if name in os.environ), 1)
+
+
+def _in_slurm_shell() -> bool:
+    """A shell of `srun --pty` counts its step's tasks. Ranks started from it have no terminal."""
+    under_mpiexec = os.environ.keys() & {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"}
+    if "SLURM_PTY_PORT" not in os.environ or under_mpiexec:
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
+class MPIRanks(Ranks):
+    """MPI's world. Create it before JAX first computes, since it picks this rank's device."""
+
+    def __init__(self, expected: int) -> None:
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(f"{NO_MPI} ({error})") from None
+        self._communicator: MPI.Comm = MPI.COMM_WORLD
+        self.rank, self.size = self._communicator.rank, self._communicator.size
+        self._splits: dict[int, tuple[int, Ranks]] = {}
+        if self.size != expected:
+            raise InputError(
+                f"{expected} ranks were started, but MPI sees {self.size}. The launcher does not "
+                "belong to the MPI library that mpi4py loaded; set QMCMD_LAUNCHER."
+            )
+        node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        self.gpu = _claim_device(node.rank)
+        node.Barrier()
+        _unlink_shared_memory()
+        node.Free()
+        claimed = [gpu for gpu in self.gather(self.gpu) if gpu]
+        if self.rank == 0 and len(set(claimed)) < len(claimed):
+            warnings.warn(
+                f"{len(claimed)} ranks share {len(set(claimed))} GPUs, which is slow and may run "
+                "out of memory. Start one rank for each GPU.",
+                stacklevel=2,
+            )
+        sys.excepthook = self._abort
+
+    def sum(self, array: Any) -> np.ndarray:
+        local = np.array(array, order="C", copy=None)
+        total = np.empty_like(local)
+        self.rest()
+        self._communicator.Allreduce(local, total)
+        return total
+
+    def gather(self, value: T) -> list[T]:
+        self.rest()
+        return self._communicator.allgather(value)
+
+    def broadcast(self, value: T) -> T:
+        self.rest()
+        return self._communicator.bcast(value)
+
+    def exchange(self, values: list[T]) -> list[T]:
+        self.rest()
+        return self._communicator.alltoall(values)
+
+    def split(self, groups: int) -> tuple[int, Ranks]:
+        if groups not in self._splits:  # MPI has only a few thousand communicators to give
+            self._splits[groups] = self._split(groups)
+        return self._splits[groups]
+
+    def _split(self, groups: int) -> tuple[int, Ranks]:
+        index, group = self.rank * min(groups, self.size) // self.size, copy.copy(self)
+        group._splits = {}
+        group.in_world = self.in_world or (self.size, self.rank)
+        group._communicator = self._communicator.Split(index, self.rank)
+        group.rank, group.size = group._communicator.rank, group._communicator.size
+        return index, group
+
+    def rest(self) -> None:
+        """A barrier that sleeps. MPI's own waits spin, and starve ranks that share a core."""
+        request, start = self._communicator.Ibarrier(), time.monotonic()
+        while not request.Test():
+            if (waited := time.monotonic() - start) > SECONDS_OF_SPINNING:
+                time.sleep(min(waited / 20, 0.005))
+
+    def _abort(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        """An exception on one rank would leave the others waiting for ever."""
+        print(f"Rank {self.rank} failed:", file=sys.stderr)
+        sys.__excepthook__(kind, error, trace)
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+        self._communicator.Abort(1)
+
+
+def _unlink_shared_memory() -> None:
+    """Once all ranks of a node have mapped it, so that a kill leaves nothing behind.
+
+    MPICH 5 names it after Slurm's job and step, and removes it only at a clean exit. A requeued
+    job has the same numbers, and would find the old contents and fail or hang in MPI_Init.
+    """
+    with contextlib.suppress(OSError):
+        mapped = Path("/proc/self/maps").read_text()
+        for name in re.findall(r"/dev/shm/mpich_\w+$", mapped, re.MULTILINE):
+            Path(name).unlink(missing_ok=True)
+
+
+def _claim_device(local_rank: int) -> str | None:
+    """One CPU thread, and one of the GPUs that this process is shown, whose name it returns."""
+    os.environ.setdefault("PJRT_NPROC", "1")
+    shown = [str(number) for number in range(_nvidia_device_count())]
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        shown = [name for name in listed.split(",") if name not in ("", "-1", "NoDevFiles")]
+    if len(shown) > 1:
+        import jax
+
+        jax.config.update("jax_cuda_visible_devices", str(local_rank % len(shown)))
+    # Ranks that share a GPU must not each reserve most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not shown or os.environ.get("JAX_PLATFORMS") == "cpu":
+        return None
+    node, name = (
+        os.environ.get("SLURMD_NODENAME") or socket.gethostname(),
+        shown[local_rank % len(shown)],
+    )
+    # Where Slurm confines each task to a GPU of its own, all of them call it 0.
+    on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "1"))
+    is_confined = shown == ["0"] and on_node > 1
+    return f"{node}:{local_rank % on_node if is_confined else name}"
+
+
+def _nvidia_device_count() -> int:
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))

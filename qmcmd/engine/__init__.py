@@ -1,1 +1,0 @@
-"""The stateful shell around `vmc`: progress, checkpoints and stored wave functions."""

@@ -1,1 +1,0 @@
-"""What the user gives: structures and settings, read and checked."""

@@ -1,0 +1,36 @@
+"""The two newest checkpoints of a run. One of them is whole at every moment."""
+
+import contextlib
+from pathlib import Path
+
+from qmcmd.io import hdf5
+
+NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+
+
+def exists(folder: Path) -> bool:
+    return (folder / NEWEST).exists() or (folder / PREVIOUS).exists()
+
+
+def save(folder: Path, tree: hdf5.Tree) -> None:
+    with hdf5.replacing(folder / NEWEST) as scratch:
+        scratch.write_bytes(hdf5.encode("checkpoint", tree))
+        # A damaged newest checkpoint must not push out a sound previous one.
+        with contextlib.suppress(hdf5.DamagedFileError):
+            hdf5.read(folder / NEWEST, "checkpoint")
+            (folder / NEWEST).replace(folder / PREVIOUS)
+
+
+def load(folder: Path) -> tuple[hdf5.Tree, str | None]:
+    """The newest sound checkpoint, and a warning if that is not the last one written."""
+    try:
+        return hdf5.read(folder / NEWEST, "checkpoint"), None
+    except hdf5.DamagedFileError as newest:
+        try:
+            tree = hdf5.read(folder / PREVIOUS, "checkpoint")
+        except hdf5.DamagedFileError as previous:
+            raise hdf5.DamagedFileError(
+                f"No checkpoint can be read. {newest} {previous} Restore one from a backup, or "
+                "start again in another folder."
+            ) from None
+        return tree, f"{newest} Falling back to the one before, {PREVIOUS}."

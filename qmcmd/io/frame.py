@@ -1,0 +1,234 @@
+"""One geometry with its results, in ASE's units: eV, Å, and GPa for the pressure."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian
+
+from qmcmd.core import units
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.system import System
+from qmcmd.io import size_correction
+from qmcmd.io.atoms import free_axes
+from qmcmd.io.electrons import stated
+from qmcmd.io.ground_state import ground_spin
+from qmcmd.io.hdf5 import Tree
+from qmcmd.qmc.observables.measurement import Measurement
+
+FACTORS = size_correction.FACTORS | {
+    "pulay_pressure": units.PRESSURE,
+    "variance": units.ENERGY**2,
+}
+ASE_PROPERTIES = "energy", "forces", "stress"
+EXTXYZ_VERSION = 1
+
+
+class FrameCalculator(SinglePointCalculator):
+    """Stored results, with the `errors` and `force_covariance` of a `QMCCalculator`."""
+
+    def __init__(self, atoms: Atoms, frame: "Frame") -> None:
+        super().__init__(atoms, **frame.results)
+        self.errors, self.force_covariance = frame.errors, frame.noise
+
+
+@dataclass(frozen=True)
+class Frame:
+    numbers: np.ndarray
+    positions: np.ndarray
+    masses: np.ndarray
+    momenta: np.ndarray
+    cell: np.ndarray | None = None
+    estimates: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # keys of FACTORS
+    force_covariance: np.ndarray | None = None  # of the noise; a potential has none
+    samples: int = 0
+    optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
+    observables: Tree | None = None  # further means and errors, by name, in atomic units
+    size_correction: Tree | None = None  # what the estimates include, with `bulk`
+    warnings: tuple[str, ...] = ()
+    failure: str | None = None  # why there are no estimates
+    free: np.ndarray | None = None  # (M, 3): false where a constraint holds an atom
+    electrons: Tree | None = None  # `pseudopotentials`; `charge` and 2 S + 1 as `spin`, if unusual
+    partners: np.ndarray | None = None  # (M,); see `trajectory/molecules.py`
+
+    @classmethod
+    def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
+        cell = atoms.cell.array.copy() if atoms.pbc.any() else None
+        arrays = atoms.get_atomic_numbers(), atoms.get_positions(), atoms.get_masses()
+        free = free_axes(atoms) if atoms.constraints else None
+        return cls(*arrays, atoms.get_momenta(), cell, free=free, **fields)
+
+    @classmethod
+    def measured(
+        cls,
+        atoms: Atoms,
+        system: System,
+        result: Measurement,
+        optimization: Tree,
+        pseudopotentials: str,
+    ) -> "Frame":
+        spin = abs(system.spins[0] - system.spins[1]) + 1
+        is_plain = spin <= 2 and ground_spin(atoms.numbers, system.charge) == spin - 1
+        is_worth_saying = system.charge or stated(atoms) or atoms.has("initial_charges")
+        electrons: Tree = {"pseudopotentials": pseudopotentials}
+        if is_worth_saying or not is_plain:
+            electrons |= {"charge": system.charge, "spin": spin}
+        warnings, parts = result.warnings, result.size_correction
+        if rollbacks := optimization["rollbacks"]:
+            warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
+        return cls.of(
+            atoms,
+            estimates={
+                name: estimate.scaled(factor)
+                for name, factor in FACTORS.items()
+                if (estimate := getattr(result, name)) is not None
+            },
+            force_covariance=result.force_covariance * units.FORCE**2,
+            samples=result.samples,
+            optimization={
+                "energies": optimization["energies"] * units.ENERGY,
+                "variances": optimization["variances"] * units.ENERGY**2,
+            },
+            observables=_with_errors(result.observables) or None,
+            size_correction=None if parts is None else size_correction.to_tree(parts),
+            warnings=warnings,
+            electrons=electrons,
+        )
+
+    @property
+    def noise(self) -> np.ndarray | float:
+        """The `force_covariance` as a calculator states it, where 0 says that there is none."""
+        return 0.0 if self.force_covariance is None else self.force_covariance
+
+    @property
+    def optimization_steps(self) -> int:
+        return len(self.optimization.get("energies", ()))
+
+    @property
+    def rms_force(self) -> Estimate:
+        """The root-mean-square component, with the noise in it."""
+        forces = self.estimates["forces"].mean.ravel()
+        size = np.sqrt(np.mean(forces**2))
+        gradient = forces / (forces.size * size + 1e-300)
+        if self.force_covariance is None:
+            return Estimate(size, np.linalg.norm(gradient * self.estimates["forces"].error.ravel()))
+        return Estimate(size, np.sqrt(gradient @ self.force_covariance @ gradient))
+
+    @property
+    def results(self) -> dict[str, Any]:
+        results = self._part("mean")
+        return results | ({"free_energy": results["energy"]} if "energy" in results else {})
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        return self._part("error")
+
+    def _part(self, part: str) -> dict[str, Any]:
+        values = {n: getattr(e, part) for n, e in self.estimates.items() if n in ASE_PROPERTIES}
+        return {n: np.array(v) if np.ndim(v) else float(v) for n, v in values.items()}
+
+    def load_into(self, atoms: Atoms) -> None:
+        """Put `atoms`, which keep their constraints, where this frame was."""
+        if self.cell is not None:
+            atoms.set_cell(self.cell, apply_constraint=False)
+        atoms.set_positions(self.positions, apply_constraint=False)
+        atoms.set_momenta(self.momenta, apply_constraint=False)
+        atoms.calc = FrameCalculator(atoms, self)
+
+    def bare_atoms(self) -> Atoms:
+        return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.cell is not None)
+
+    def to_atoms(self) -> Atoms:
+        """With the results on a calculator, and the errors in `info` and `arrays`."""
+        atoms = self.bare_atoms()
+        if not np.array_equal(self.masses, atoms.get_masses()):
+            atoms.set_masses(self.masses)
+        if self.free is not None:
+            held = ~self.free
+            by_axis = [FixCartesian(i, held[i]) for i in np.flatnonzero(held.any(1))]
+            is_whole = np.array_equal(held.any(1), held.all(1))
+            atoms.set_constraint(FixAtoms(mask=held.all(1)) if is_whole else by_axis)
+        atoms.info |= {n: v for n, v in (self.electrons or {}).items() if n != "text"}
+        self.load_into(atoms)
+        for name, (mean, error) in self.estimates.items():
+            (atoms.arrays if name == "forces" else atoms.info)[f"{name}_error"] = error
+            if name not in ASE_PROPERTIES:
+                atoms.info[name] = mean
+        for key, value in size_correction.flattened(self.size_correction or {}):
+            (atoms.arrays if "forces" in key else atoms.info)[key] = value
+        atoms.info |= {"samples": self.samples, "qmcmd_format_version": EXTXYZ_VERSION}
+        return atoms
+
+    def to_label(self, index: int, given: Any = None) -> Atoms:
+        """NequIP reads the calculator's results, and MACE the keys that start with REF_.
+
+        The keys of the `given` atoms are kept, with `input_` in front where the label has its own.
+        """
+        atoms, results = self.to_atoms(), self.results
+        atoms.arrays["REF_forces"] = results["forces"]
+        atoms.info |= {f"REF_{n}": results[n] for n in ("energy", "stress") if n in results}
+        atoms.info["frame"] = index
+        for ours, theirs in (
+            ((atoms.info, given.info), (atoms.arrays, given.arrays)) if given else ()
+        ):
+            for key, value in theirs.items():
+                is_taken = key in ours and not np.array_equal(ours[key], value)
+                if key not in ("positions", "numbers", "momenta", "masses"):
+                    ours[f"input_{key}" if is_taken else key] = value
+        return atoms
+
+    def to_json(self) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        for name in FACTORS:
+            mean, error = self.estimates.get(name, (None, None))
+            record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
+        if self.observables:
+            record["observables"] = _plain(self.observables)
+        if self.size_correction:
+            record["size_correction"] = _plain(self.size_correction)
+        return record | {
+            "samples": self.samples,
+            "optimization_steps": self.optimization_steps,
+            "positions": self.positions.tolist(),
+            "cell": None if self.cell is None else self.cell.tolist(),
+            "warnings": list(self.warnings),
+            "failure": self.failure,
+        }
+
+    def to_tree(self) -> Tree:
+        tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        tree |= _with_errors(tree.pop("estimates"))
+        return tree | {"warnings": "\n".join(self.warnings) or None}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Frame":
+        fields = dict(tree)
+        fields["estimates"] = {
+            name: Estimate(fields.pop(name), fields.pop(f"{name}_error"))
+            for name in FACTORS
+            if name in tree
+        }
+        fields["warnings"] = tuple(tree.get("warnings", "").splitlines())
+        return cls(**fields)
+
+    def __str__(self) -> str:
+        if self.failure is not None:
+            return f"failed: {self.failure}"
+        parts = [f"energy {self.estimates['energy']} eV", f"rms force {self.rms_force} eV/Å"]
+        if "pressure" in self.estimates:
+            parts.append(f"pressure {self.estimates['pressure']} GPa")
+        return ", ".join(parts)
+
+
+def _with_errors(estimates: dict[str, Estimate]) -> Tree:
+    errors = {f"{name}_error": each.error for name, each in estimates.items()}
+    return {name: each.mean for name, each in estimates.items()} | errors
+
+
+def _plain(tree: Tree) -> Tree:
+    return {
+        n: _plain(v) if isinstance(v, dict) else np.asarray(v).tolist() for n, v in tree.items()
+    }

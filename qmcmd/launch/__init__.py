@@ -1,1 +1,0 @@
-"""Starting an engine's ranks and talking to them, and Prefect's environment."""

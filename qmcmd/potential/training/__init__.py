@@ -1,0 +1,1 @@
+"""Fitting a potential to labels, and choosing the next frame to label."""

@@ -1,0 +1,71 @@
+"""The next frame to label: the one of a short trajectory that the potential knows least."""
+
+import numpy as np
+from ase import Atoms, units
+from threadpoolctl import threadpool_limits
+
+from qmcmd.dynamics.loop import Stepper
+from qmcmd.io.atoms import bond_radii
+from qmcmd.io.frame import Frame
+from qmcmd.potential.calculator import DynamicsCalculator
+from qmcmd.potential.model import WARNING_UNCERTAINTY, Potential
+from qmcmd.settings import Settings
+
+LOOK_EVERY = 10  # steps
+HOTTEST = 15, 1.0  # an atom with over so many T plus so many eV is falling into a hole
+FRICTION = 0.05  # 1 / fs: a refit may release much heat
+FIRST_SHAKE = 0.15  # bond radii
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def next_to_label(
+    structures: list[Atoms],
+    frames: list[Frame],
+    potential: Potential | None,
+    settings: Settings,
+    ahead: int = 0,
+) -> Atoms:
+    """Each structure at each temperature is a chain, which goes on from its own last label.
+
+    The chains take turns, so the stored `frames` are all the state that there is. `ahead`
+    counts the frames that are being labelled beside this one, and will be stored before it.
+    """
+    temperatures, index = settings.learn.temperatures, len(frames) + ahead
+    chains = len(structures) * len(temperatures)
+    turn, place = divmod(index % chains, len(structures))
+    atoms = structures[place].copy()
+    if potential is None or index < len(structures):
+        # A potential may destroy a phase that it has not seen. A perfect crystal has no forces.
+        normal = np.random.default_rng([settings.seed, 3, index]).standard_normal((len(atoms), 3))
+        atoms.set_positions(
+            atoms.positions + FIRST_SHAKE * bond_radii(atoms.numbers)[:, None] * normal
+        )
+        return atoms
+    if earlier := [frame for frame in frames[index % chains :: chains] if not frame.failure]:
+        earlier[-1].load_into(atoms)
+    atoms.set_momenta(np.zeros((len(atoms), 3)))
+    changes = {
+        "temperature": temperatures[(turn + place) % len(temperatures)],
+        "friction": settings.md.friction or FRICTION,
+    }
+    stepper = Stepper(atoms, settings.md.model_copy(update=changes), settings.seed, 4, index)
+    return _least_known(stepper, potential, settings.learn.steps)
+
+
+def _least_known(stepper: Stepper, potential: Potential, steps: int) -> Atoms:
+    """Of the second half, so that the chain moves on; or the first frame that is in real doubt."""
+    atoms, candidates = stepper.atoms, []
+    calculator = atoms.calc = DynamicsCalculator(potential, quiet=True)
+    hottest = HOTTEST[0] * units.kB * (stepper.settings.temperature or 0) + HOTTEST[1]
+    while stepper.step < steps:
+        before = atoms.copy()
+        if stepper.step % LOOK_EVERY == 0:
+            atoms.get_forces()
+            uncertainty = calculator.assessment().uncertainty
+            if uncertainty.max() > 2 * WARNING_UNCERTAINTY:
+                return before
+            candidates.append((np.mean(uncertainty**2), before))
+        stepper.leave()
+        if np.sum(atoms.get_momenta() * atoms.get_velocities(), 1).max() / 2 > hottest:
+            return before
+    return max(candidates[len(candidates) // 2 :], key=lambda each: each[0])[1]

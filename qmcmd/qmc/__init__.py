@@ -1,0 +1,1 @@
+"""Quantum Monte Carlo: energy, forces and stress of the electrons at fixed nuclei."""

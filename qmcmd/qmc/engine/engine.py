@@ -1,0 +1,231 @@
+"""The stateful shell around the physics. Every rank runs the same calls in the same order."""
+
+import dataclasses
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from qmcmd.core import units
+from qmcmd.core.kernels import cache, compiler
+from qmcmd.core.progress import Event, Report, silent
+from qmcmd.core.ranks import Ranks
+from qmcmd.core.system import System
+from qmcmd.errors import CalculationError
+from qmcmd.io import checkpoint, hdf5
+from qmcmd.qmc.engine import pretraining, self_test, snapshot, transfer
+from qmcmd.qmc.observables.measurement import Measurement
+from qmcmd.qmc.optimization import stopping
+from qmcmd.qmc.vmc import comparison, measuring, optimizing, warm_start
+from qmcmd.qmc.vmc.state import Context, VMCState, WaveFunction
+from qmcmd.qmc.wavefunction.parameters import Layout
+from qmcmd.settings import Settings
+
+SECONDS_BETWEEN_CHECKPOINTS = 30
+FEWEST_CPU_WALKERS, FEWEST_GPU_WALKERS = 64, 4096  # that are worth a further rank on a frame
+Result = tuple[Measurement, dict[str, Any]]  # with the optimisation's history
+# BLAS threads spin against those of XLA, and would make the rounding depend on the core count.
+one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
+
+
+class Engine:
+    """With a `folder`, it saves checkpoints there. Only the first rank reports and writes."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: Path | None = None,
+        ranks: Ranks | None = None,
+        report: Report = silent,
+    ) -> None:
+        self.settings, self.folder, self.ranks = settings, folder, ranks or Ranks()
+        self.report = report if self.ranks.rank == 0 else silent
+        self.vmc: VMCState | None = None
+        self.stop_requested = False  # set from another thread or a signal handler
+        self._draws = 0  # random streams handed out
+        self._frames = 0  # that the caller has stored
+
+    def devices(self) -> list[str]:
+        return self.ranks.gather(jax.local_devices()[0].device_kind)
+
+    def restore(self) -> int:
+        """Continue from the folder's checkpoint, and return the number of frames behind it."""
+        assert self.folder is not None
+        tree, warning = checkpoint.load(self.folder)
+        if warning:
+            self.report(Event(f"Warning: {warning}"))
+        self._draws, self._frames = tree["draws"], tree["frames"]
+        if "ensemble" in tree:
+            random = self.ranks.random(self.settings.seed, self._draws, 0)
+            context = Context(self.settings, self.ranks, random)
+            self.vmc = snapshot.from_tree(tree["ensemble"], context)
+        return self._frames
+
+    def save(self, frames: int | None = None) -> None:
+        self._frames = self._frames if frames is None else frames
+        if self.folder is None:
+            return
+        vmc = self.vmc and snapshot.to_tree(self.vmc, self.ranks)
+        if self.ranks.rank == 0:
+            tree = {"draws": self._draws, "frames": self._frames, "ensemble": vmc}
+            checkpoint.save(self.folder, tree)
+
+    @one_blas_thread
+    def optimize(self, system: System, bulk: bool | None = None) -> dict[str, Any]:
+        """Move to `system` and optimise there, with `bulk` if given. Returns the `history`."""
+        cache.make_room()
+        if bulk is not None:
+            self.settings = self.settings.model_copy(update={"bulk": bulk})
+        followed = self.vmc and warm_start.follow(self.vmc, system, self.settings, self.ranks)
+        self._train(followed or self._start(system, self._source(system)))
+        return self.history()
+
+    def _source(self, system: System) -> hdf5.Tree | None:
+        """No model is shipped for pseudopotentials, so the last cell's own is the best start."""
+        if self.vmc and system.has_pseudopotentials and self.settings.wavefunction is None:
+            model = snapshot.model_tree(self.vmc.psi, self.vmc.setup.system)
+            if transfer.fits(model, system):
+                return {"model": model}
+        return transfer.find_start(system, self.settings)
+
+    def _train(self, vmc: VMCState) -> None:
+        self.vmc, progress = vmc, vmc.training
+        saved, was_finished = time.monotonic(), progress.finished
+        while not progress.finished:
+            self.vmc = optimizing.advance(self.vmc, self._context(self.report))
+            if (progress := self.vmc.training).energies:
+                note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
+                self.report(Event(note, "optimising", len(progress.energies), progress.planned))
+            overdue = time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS
+            if self.ranks.broadcast(overdue or self.stop_requested):
+                self.save()
+                saved = time.monotonic()
+                self._stop_if_asked()
+        if not (was_finished or progress.warm):
+            self.save()
+
+    def history(self) -> dict[str, Any]:
+        """Each optimisation step's energy and variance, at the present geometry."""
+        assert self.vmc is not None
+        progress = self.vmc.training
+        return {
+            "energies": np.array(progress.energies),
+            "variances": np.array(progress.variances),
+            "rollbacks": progress.rollbacks,
+        }
+
+    @one_blas_thread
+    def measure(
+        self, force_error: float | None = None, stress_error: float | None = None
+    ) -> Measurement:
+        """At the geometry last optimised, and further optimised if the wanted errors need it.
+
+        Those are in Ha / bohr and Ha / bohr^3.
+        """
+        assert self.vmc is not None
+        periodic = self.vmc.setup.system.cell is not None
+        errors = {"forces": force_error, "stress": stress_error if periodic else None}
+        wanted = {name: error for name, error in errors.items() if error is not None}
+        while True:
+            outcome, walkers = measuring.measure(self.vmc, self._context(), wanted)
+            self.vmc, done = self.vmc._replace(walkers=walkers), self.vmc.training
+            if isinstance(outcome, Measurement):
+                return self._with_warnings(outcome)
+            more = done._replace(planned=len(done.energies) + outcome, by_rule=False)
+            self._train(self.vmc._replace(training=more._replace(finished=False)))
+
+    def frames_at_once(self) -> int:
+        """How many groups of ranks are better off with a frame each than with a share of one."""
+        if self.vmc is None:
+            return 1  # all ranks train the first wave function, which the groups then start from
+        fewest = FEWEST_GPU_WALKERS if compiler.gpu_memory() else FEWEST_CPU_WALKERS
+        return max(self.ranks.size // math.ceil(self.settings.sampling.walkers / fewest), 1)
+
+    def side_by_side(
+        self, systems: list[tuple[System, bool | None]], *wanted: float | None
+    ) -> list[Result]:
+        """Optimise and measure each system, with its `bulk`, on a group of its own.
+
+        All start from the present ensemble. That of the last system takes its place, so one
+        checkpoint holds all that a restart needs.
+        """
+        assert self.vmc is not None
+        index, group = self.ranks.split(len(systems))
+        member = Engine(self.settings, None, group, self._report_or_stop)
+        member._draws, start = self._draws, snapshot.gathered(self.vmc, self.ranks)
+        member.vmc = snapshot.shared_out(start, member._context())
+        member.optimize(*systems[index])
+        result = member.measure(*wanted), member.history()
+        end = snapshot.gathered(member.vmc, group)
+        *_, last = self.ranks.gather(end if self.ranks.rank == self.ranks.size - 1 else None)
+        assert last is not None
+        self._draws = max(self.ranks.gather(member._draws))
+        self.vmc = snapshot.shared_out(last, self._context())
+        return [each for each in self.ranks.gather(None if group.rank else result) if each]
+
+    def _with_warnings(self, result: Measurement) -> Measurement:
+        assert self.vmc is not None
+        done, electrons = self.vmc.training, self.vmc.setup.system.electrons
+        warnings = [] if done.warm else stopping.warnings(done.energies, done.variances, electrons)
+        return dataclasses.replace(result, warnings=(*warnings, *result.warnings))
+
+    @one_blas_thread
+    def analyze(self, samples: int) -> dict[str, Any]:
+        assert self.vmc is not None
+        return comparison.compare(self.vmc, self._context(), samples)
+
+    @one_blas_thread
+    def pretrain(self, systems: list[System], steps: int) -> None:
+        """Train one set of parameters on all the systems, into the folder's model file."""
+        assert self.folder is not None
+        random = self.ranks.random(self.settings.seed)
+        context = Context(self.settings, self.ranks, random, self._report_or_stop)
+        pretraining.train(systems, steps, self._start, self.folder, context)
+
+    def examine(self, what: str, *arguments: Any) -> Any:
+        """One function of `self_test`."""
+        return getattr(self_test, what)(*arguments, self if what == "sample_rate" else self.ranks)
+
+    def close(self) -> None:
+        """An engine in the caller's process holds nothing to release."""
+
+    def _start(self, system: System, source: hdf5.Tree | None) -> VMCState:
+        settings, context = self.settings, self._context()
+        if source is not None:
+            network = transfer.network_of(source["model"], settings)
+            settings = settings.model_copy(update={"network": network})
+            context = context._replace(settings=settings)
+        if source is not None and "walkers" in source:
+            stored = snapshot.from_tree(source, context)
+            followed = warm_start.follow(stored, system, settings, self.ranks)
+            if followed and stored.psi.model.settings == settings.network:
+                psi, first = (
+                    followed.psi._replace(perturbations=None),
+                    warm_start.first_training(settings),
+                )
+                return followed._replace(psi=psi, training=first)
+        vmc = warm_start.start(system, context)
+        if source is None:
+            return vmc
+        parameters, age = source["model"]["parameters"], source["model"]["age"]
+        model = dataclasses.replace(vmc.psi.model, layout=Layout.of(parameters))
+        return vmc._replace(psi=WaveFunction(model, model.layout.pack(parameters), age))
+
+    def _context(self, report: Report | None = None) -> Context:
+        """With a random stream of its own. By default a stop may come at any report."""
+        self._draws += 1
+        random = self.ranks.random(self.settings.seed, self._draws)
+        return Context(self.settings, self.ranks, random, report or self._report_or_stop)
+
+    def _report_or_stop(self, event: Event) -> None:
+        self.report(event)
+        self._stop_if_asked()
+
+    def _stop_if_asked(self) -> None:
+        """On this rank alone, since groups do not keep step. The launcher ends the others."""
+        if self.stop_requested:
+            raise CalculationError("The calculation was stopped.")

@@ -1,0 +1,94 @@
+"""The main program of a rank: `python -m qmcmd.qmc.engine.worker RANKS`."""
+
+import os
+import queue
+import signal
+import sys
+import threading
+import traceback
+from typing import IO, Any
+
+from qmcmd.core.allocator import keep_freed_memory
+from qmcmd.core.mpi import MPIRanks
+from qmcmd.core.ranks import Ranks
+from qmcmd.errors import CalculationError, InputError
+from qmcmd.qmc.engine import wire
+
+
+class Inbox:
+    """Commands from the driver, read on a thread, so that a stop arrives in mid-calculation."""
+
+    def __init__(self, replies: IO[bytes]) -> None:
+        self._replies = replies
+        self.commands: queue.Queue[Any] = queue.Queue()
+        self.engine: Any = None
+
+    def listen(self) -> None:
+        received = []
+        # A reader of its own: Python cannot exit while a thread holds the lock of sys.stdin.
+        for line in open(0, "rb", closefd=False):  # noqa: SIM115
+            match wire.parse(line):
+                case ("stop",):
+                    self.stop()
+                case ("piece", piece):
+                    received.append(piece)
+                    wire.send(self._replies, "result", None)
+                case ("last", piece):
+                    self.commands.put(wire.joined([*received, piece]))
+                    received = []
+        # The driver is gone. The launcher ends the other ranks when this one dies.
+        os._exit(1)
+
+    def stop(self, *_: Any) -> None:
+        if self.engine is not None:
+            self.engine.stop_requested = True
+        self.commands.put(("stop",))
+
+
+def serve(ranks: Ranks, replies: IO[bytes]) -> None:
+    inbox = Inbox(replies)
+    # A scheduler signals every process at once; the driver then asks for an orderly stop.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if ranks.rank == 0:
+        threading.Thread(target=inbox.listen, daemon=True).start()
+    from qmcmd.qmc.engine.engine import Engine
+
+    while True:
+        command = inbox.commands.get() if ranks.rank == 0 else None
+        name, *arguments = ranks.broadcast(command)  # type: ignore[misc]
+        if name == "stop":
+            return
+        if name == "open":
+            settings, folder = arguments
+            inbox.engine = Engine(settings, folder, ranks, lambda e: wire.send(replies, "event", e))
+            result = None
+        else:
+            result = getattr(inbox.engine, name)(*arguments)
+        if ranks.rank == 0:
+            wire.send(replies, "result", result)
+
+
+def main() -> None:
+    keep_freed_memory()
+    # Stray prints go to standard error, and cannot break into a message.
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    size, ranks = int(sys.argv[1]), Ranks()
+    try:
+        ranks = MPIRanks(size) if size > 1 else ranks
+        serve(ranks, replies)
+    except Exception as error:
+        if isinstance(error, InputError):
+            wire.send(replies, "error", InputError(str(error)))
+        else:
+            if not isinstance(error, CalculationError | OSError):
+                traceback.print_exc()
+            message = f"Rank {ranks.rank} failed with {type(error).__name__}: {error}"
+            wire.send(replies, "error", CalculationError(message))
+        threading.Event().wait(1)  # for the launcher to pass the message on
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

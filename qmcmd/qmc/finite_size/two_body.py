@@ -1,0 +1,78 @@
+"""The two-body size corrections, from the electrons' fluctuating structure factor.
+
+A cell sums over its own wave vectors where the bulk integrates. Per electron, at the density rho:
+
+    dV = D[2 pi S / k^2],      dT = D[rho k^2 u^2 S / 2],      2 rho u = 1 / S - 1 / S_0
+    D[f] = integral of f d^3k / (2 pi)^3 - sum over the cell's k != 0 of f / volume
+
+(Holzmann et al., PRB 94, 035126). S_0 is that of the orbitals alone. With this form of dT the sum
+is stationary in S, so the virial theorem gives its pressure, (2 dT + dV) / 3 per volume.
+An insulator adds that of its binding's change.
+
+Only valence electrons count, and all is in atomic units.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcmd.core import lattice
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS
+from qmcmd.qmc.finite_size.plasmon import Plasmon
+
+STEP = 1e-4  # of the strain, in a central difference
+WINDOW = 14.0  # its width times the shortest lattice vector; shorter waves are summed exactly
+REACH = 4.5  # widths
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(400)
+
+
+class Term(NamedTuple):
+    energy: Estimate  # Ha for the cell
+    by_strain: Estimate  # (6,): dE / d(strain)
+
+
+def corrections(fit: Plasmon, deviations: list[Plasmon], cell: np.ndarray) -> list[Term]:
+    """dV, dT and their sum, in a reduced cell. The fit's independent `deviations` give errors."""
+    mean, *others = (_with_derivatives(each, cell) for each in (fit, *deviations))
+    errors = np.sqrt(sum(((other - mean) ** 2 for other in others), 0 * mean))
+    return [
+        Term(Estimate(row[0], error[0]), Estimate(row[1:], error[1:]))
+        for row, error in zip(mean, errors, strict=True)
+    ]
+
+
+def _with_derivatives(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
+    """(3, 7): the energy and its slopes, of each term. A shear keeps S(k), and moves the k."""
+    width = WINDOW / np.linalg.norm(cell, axis=1).min()
+    waves = np.reshape(lattice.half_sphere(cell, REACH * width), (-1, 3)) @ lattice.reciprocal(cell)
+
+    def windowed(model: Plasmon, k: np.ndarray) -> np.ndarray:
+        x = (k / width) ** 2
+        return _energy_densities(model, k) * np.exp(-x) * (1 + x + x**2 / 2)
+
+    def difference(model: Plasmon, strain: np.ndarray = 0 * UNIT_STRAINS[0]) -> np.ndarray:
+        radii, k = (NODES + 1) / 2 * REACH * width, np.linalg.norm(waves - waves @ strain, axis=1)
+        integral = windowed(model, radii) @ (WEIGHTS * radii**2) * REACH * width / (4 * np.pi**2)
+        return integral - 2 * windowed(model, k).sum(1) / lattice.volume(cell)
+
+    energies = difference(fit)
+    shears = STEP * (UNIT_STRAINS - ISOTROPIC[:, None, None] * np.eye(3) / 3)
+    derivatives = np.transpose([difference(fit, s) - difference(fit, -s) for s in shears]) / (
+        2 * STEP
+    )
+    derivatives -= np.outer(energies * [1, 2], ISOTROPIC) / 3
+    if fit.stiffening:
+        change = STEP * fit.stiffening * (1 - fit.metallic)
+        stiffer = replace(fit, binding=fit.binding + change)
+        derivatives += np.outer(difference(stiffer) - energies, ISOTROPIC) / STEP
+    table = np.column_stack([energies, derivatives]) * fit.density * lattice.volume(cell)
+    return np.vstack([table, table.sum(0)])
+
+
+def _energy_densities(fit: Plasmon, k: np.ndarray) -> np.ndarray:
+    """(2, n): the f of dV and of dT."""
+    factor = fit.structure_factor(k)
+    u = (1 / factor - 1 / fit.of_orbitals(k)) / (2 * fit.density)
+    return np.stack([2 * np.pi * factor / k**2, fit.density * k**2 * u**2 * factor / 2])

@@ -1,0 +1,1 @@
+"""Local observables of a walker, and the accumulators that average them."""

@@ -1,0 +1,142 @@
+"""One batch's energy gradient and curvature. Outliers are tamed here, and only here."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qmcmd.core.kernels.compiler import kernel, over_walkers
+from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
+from qmcmd.qmc.optimization import vacuum
+from qmcmd.qmc.sampling.hmc import Point
+from qmcmd.qmc.sampling.sampler import Chain, Move
+from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
+from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
+from qmcmd.qmc.wavefunction.response import band_contribution, mean_derivatives
+
+CLIP = 8.0  # mean absolute deviations of the local energy
+PROBE = 0.01  # bohr per coordinate; the finite difference that gives grad O along one direction
+ROW_LIMIT = 4.0  # times the median length of a sample's row
+
+
+class Batch(NamedTuple):
+    """The rows are this rank's, and the curvature is the sum of rows^T rows over the ranks."""
+
+    energy: float
+    variance: float  # of the clipped energies
+    gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
+    hessian: np.ndarray  # (rows, P): those of the energy's Hessian
+    overlap: np.ndarray  # (rows, P): those that only keep a step short
+
+
+@kernel(static=2)
+def local_energies(
+    trial: Trial, hamiltonian: Hamiltonian, state: State, geometry: Geometry, electrons: Array
+) -> Array:
+    def one(x: Array, occupation: PyTree) -> Array:
+        return hamiltonian.local_energy(
+            trial, state._replace(occupation=occupation), x, geometry
+        ).total
+
+    return over_walkers(one, electrons, state.occupation, copies=hamiltonian.copies)
+
+
+@kernel()
+def parameter_derivatives(
+    model: NeuralWaveFunction, state: State, response: PyTree, geometry: Geometry, electrons: Array
+) -> Array:
+    """O (W, P) = d log Psi / d(parameters)."""
+
+    def one(x: Array, occupation: PyTree) -> PyTree:
+        def log_psi(parameters: Array, bands: PyTree) -> Array:
+            return model.signed_log_psi(State(parameters, bands, occupation), x, geometry)[0]
+
+        log, pull_back = jax.vjp(log_psi, state.parameters, state.bands)
+        return mean_derivatives(pull_back, log)
+
+    direct, through_bands = over_walkers(one, electrons, state.occupation)
+    if not response:
+        return direct
+    return direct.at[:, model.layout.span(BAND_PARAMETERS)].add(
+        band_contribution(through_bands, response)
+    )
+
+
+@kernel(static=0)
+def gram(rows: Array) -> Array:
+    return jnp.matmul(rows.T, rows)
+
+
+def _shrinkage(rows: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Factors (W, 1) that shorten the rows of samples next to a node."""
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    limit = ROW_LIMIT * float(ranks.mean([np.median(lengths)]))
+    return limit / np.maximum(lengths, limit)
+
+
+def sample_batch(
+    chain: Chain,
+    hamiltonian: Hamiltonian,
+    response: PyTree,
+    ranks: Ranks,
+    signs: np.ndarray,
+    last_move: tuple[Point, Move] | None = None,
+) -> Batch:
+    """gradient = 2 Re <(E_L - E) conj(O - <O>)> on the chain's walkers.
+
+    Given the last move and its starting point, both ends count, weighted by its acceptance.
+    """
+    walkers, all_walkers = len(chain.electrons), ranks.count(chain.electrons)
+    points, weights = [(chain.electrons, chain.point.occupation)], np.ones(walkers)
+    if last_move is not None:
+        start, move = last_move
+        points = [(np.asarray(start.electrons), start.occupation), (move.proposed, move.occupation)]
+        weights = 2 * np.concatenate([1 - move.probability, move.probability])
+
+    # One of each walker's two occupations will do for a gradient.
+    points = [(electrons, tuple(z[:, 0] for z in occupation)) for electrons, occupation in points]
+
+    def local_energy(electrons: np.ndarray, occupation: PyTree) -> Array:
+        state = chain.state._replace(occupation=occupation)
+        return local_energies(chain.trial, hamiltonian, state, chain.geometry, electrons)
+
+    def derivatives(electrons: np.ndarray, occupation: PyTree) -> np.ndarray:
+        arguments = chain.state._replace(occupation=occupation), response, chain.geometry, electrons
+        return jax.device_get(parameter_derivatives(chain.trial, *arguments))
+
+    energies = np.concatenate([local_energy(*point) for point in points])
+    d_log_psi = np.concatenate([derivatives(*point) for point in points])
+    electrons, occupation = points[0]
+    probe = electrons + PROBE * chain.random.standard_normal(electrons.shape)
+    hessian = derivatives(probe, occupation) - d_log_psi[:walkers]
+    hessian *= _shrinkage(hessian, ranks) / (PROBE * (2 * all_walkers) ** 0.5)
+    overlap = []
+    if found := vacuum.probes(chain):
+        probes, importance = found
+        factors = np.sqrt(importance / all_walkers).astype(d_log_psi.real.dtype)
+        overlap.append((derivatives(probes, occupation) - d_log_psi[:walkers]) * factors[:, None])
+
+    energy = ranks.mean(weights * energies)
+    sizes = np.abs(energies - energy)
+    limit = CLIP * ranks.mean(weights * sizes) + 1e-12
+    deviations = weights * (energies - energy) * limit / np.maximum(sizes, limit)
+    d_log_psi -= ranks.mean(d_log_psi)
+    d_log_psi *= _shrinkage(d_log_psi, ranks)
+    overlap.append(d_log_psi / (len(points) * all_walkers) ** 0.5)
+    deviations -= weights * ranks.mean(deviations)
+    signed = np.tile(np.vstack([np.ones(walkers), signs]), len(points)) * deviations.conj()
+    gradients = ranks.sum((signed.astype(d_log_psi.dtype) @ d_log_psi).real.astype(float))
+    return Batch(
+        float(energy.real),
+        float(ranks.mean(weights * np.minimum(sizes, limit) ** 2)),
+        2 * gradients / (len(points) * all_walkers),
+        _real_rows(hessian),
+        _real_rows(np.vstack(overlap)),
+    )
+
+
+def _real_rows(rows: np.ndarray) -> np.ndarray:
+    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows

@@ -1,0 +1,67 @@
+"""Natural-gradient steps in the metric of the energy, as an optax transformation.
+
+Near an eigenstate, changing log Psi by sum_a d_a O_a raises the energy by d . K . d, where
+
+    K_ab = Re <grad O_a* . grad O_b> / 2.
+
+Unlike the overlap matrix S of stochastic reconfiguration, K knows that sharp changes cost more
+than smooth ones, so a single rate serves core and valence alike. The curvature used is K + S x
+1 Ha: S comes from the gradient's own samples, and keeps a step from overfitting them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import optax
+import scipy.linalg
+
+from qmcmd.settings import OptimizationSettings
+
+FIRST_DAMPING = 3e-3  # Ha per electron
+TRUST = 0.003  # Ha per electron: the most that one step may be predicted to move the energy
+
+
+class Curvature(NamedTuple):
+    average: np.ndarray  # (P, P) float32
+    batches: int
+    damping: float
+
+
+def learning_rate(settings: OptimizationSettings) -> optax.Schedule:
+    """Falls as 1 / age, the number of steps that the parameters have behind them."""
+    floor = min(settings.warm_rate, settings.rate)
+    return lambda age: max(settings.rate / (1 + age / settings.rate_halving), floor)
+
+
+def natural_gradient(
+    settings: OptimizationSettings, electrons: int
+) -> optax.GradientTransformationExtraArgs:
+    """step = -rate (curvature + damping)^-1 gradient / 2; takes `curvature` and `rate` per step.
+
+    The damping rises while steps are longer than `largest_step`, and falls while they are not.
+    Given gradients (n, P), the first sets rate and damping, and the others get the same map.
+    """
+
+    def init(parameters: Any) -> Curvature:
+        return Curvature(np.zeros((len(parameters),) * 2, np.float32), 0, FIRST_DAMPING)
+
+    def update(
+        updates: Any, state: Any, params: Any = None, **batch: Any
+    ) -> tuple[np.ndarray, Curvature]:
+        weight = max(1 - settings.memory, 1 / (state.batches + 1))
+        average = state.average + np.float32(weight) * (batch["curvature"] - state.average)
+        matrix = average.astype(float)
+        diagonal = np.einsum("aa->a", matrix)
+        diagonal *= 1 + 2e-5  # covers the float32 rounding of the sums
+        diagonal += state.damping * electrons
+        factor = scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        newton = -scipy.linalg.cho_solve(factor, updates.T, check_finite=False).T / 2
+
+        leading, gradient = np.atleast_2d(newton)[0], np.atleast_2d(updates)[0]
+        gain = -leading @ gradient / 2 + 1e-300
+        rate = min(batch["rate"], np.sqrt(TRUST * electrons / gain))
+        excess = rate * float(np.linalg.norm(leading)) / settings.largest_step
+        damping = max(state.damping * (1.2 if excess > 1 else 0.85), settings.damping)
+        return rate / max(excess, 1) * newton, Curvature(average, state.batches + 1, damping)
+
+    return optax.GradientTransformationExtraArgs(init, update)

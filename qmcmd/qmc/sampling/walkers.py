@@ -1,0 +1,48 @@
+"""Where walkers start, and how they follow the nuclei."""
+
+import numpy as np
+
+from qmcmd.core.lattice import wrap
+from qmcmd.core.system import System
+
+
+def first_step(system: System) -> float:
+    """A leapfrog step in bohr from which the adaptation starts."""
+    return 0.3 / max(ion.charge for ion in system.ions)
+
+
+def decorrelating_moves(system: System) -> int:
+    """With pseudopotentials a sample costs about ten moves, so a correlated one is a waste."""
+    return 4 if system.has_pseudopotentials else 1
+
+
+def place(system: System, count: int, random: np.random.Generator) -> np.ndarray:
+    """(count, N, 3) electrons around the nuclei, leaving atoms about neutral and unpolarised."""
+    charges = np.array([ion.charge for ion in system.ions])
+    homes = np.repeat(np.arange(len(charges)), charges)
+    shell = np.concatenate([np.arange(charge) for charge in charges])
+    is_inner = (shell < 2) & (not system.has_pseudopotentials)
+    widths = np.where(is_inner, 0.8 / charges[homes], 0.8)
+    up, down = system.spins
+    # Slots are dealt to the spins in turn, and the majority spin takes those that are left.
+    turns = np.argsort(np.concatenate([2 * np.arange(up), 2 * np.arange(down) + 1]))
+    slots = np.argsort(turns) % len(homes)
+    offsets = random.standard_normal((count, system.electrons, 3)) * widths[slots, None]
+    return wrap(system.positions[homes[slots]] + offsets, system.cell)
+
+
+def follow(electrons: np.ndarray, old: System, new: System) -> np.ndarray:
+    """Strain walkers (W, N, 3) with the cell, and shift each electron with its nearest nuclei."""
+    origins = old.positions
+    if old.cell is not None and new.cell is not None:
+        stretch = np.linalg.solve(old.cell, new.cell)
+        electrons, origins = electrons @ stretch, origins @ stretch
+
+    def shifted(walker: np.ndarray) -> np.ndarray:
+        vectors = walker[:, None] - origins
+        if new.cell is not None:
+            vectors -= np.round(vectors @ np.linalg.inv(new.cell)) @ new.cell
+        weights = (np.sum(vectors**2, axis=-1) + 1e-12) ** -2
+        return walker + weights @ (new.positions - origins) / weights.sum(1, keepdims=True)
+
+    return wrap(np.stack([shifted(walker) for walker in electrons]), new.cell)

@@ -1,0 +1,168 @@
+"""The optimisation loop of one geometry, over ranks and twists."""
+
+import numpy as np
+
+from qmcmd.core.progress import Event
+from qmcmd.errors import CalculationError
+from qmcmd.qmc.optimization import bootstrap, stopping
+from qmcmd.qmc.optimization.gradient import Batch, gram, sample_batch
+from qmcmd.qmc.optimization.natural_gradient import learning_rate, natural_gradient
+from qmcmd.qmc.optimization.regularization import regularized
+from qmcmd.qmc.optimization.stiff_modes import stiff_steps
+from qmcmd.qmc.sampling.walkers import decorrelating_moves, first_step, place
+from qmcmd.qmc.vmc.state import Context, Training, VMCState, Walkers, WaveFunction
+from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
+from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP, in_turn
+from qmcmd.qmc.vmc.warm_start import batch_walkers
+from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
+
+MOST_ROLLBACKS = 4
+STEPS_PER_TURN = 12  # at the same twists; the walkers equilibrate anew after each turn
+AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
+
+
+def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
+    """One batch from each of a few twists, which take turns.
+
+    On a larger grid those few borrow the walkers of all, and keep them for some steps.
+    """
+    (setup, psi, walkers, training), (settings, ranks, *_) = vmc, context
+    count, stayed = len(setup.twists), len(training.energies) % STEPS_PER_TURN
+    twists, batches = list(range(count)), []
+    lent = batch_walkers(vmc, context)
+    arrived = not (training.energies or training.warm)
+    if count > TWISTS_PER_STEP:
+        turn = psi.age - len(training.energies) + len(training.energies) // STEPS_PER_TURN
+        twists, arrived = in_turn(count, turn), not stayed
+    layout = TwistDistribution.of(np.ones(len(twists)), ranks)
+    own, weights = layout.collected(lent), setup.weights[twists] / setup.weights[twists].sum()
+    for index, place_in_turn in enumerate(layout.own.tolist()):
+        bands = psi.bands(setup, twists[place_in_turn])
+        chain = own.chain(index, bands, context)
+        if arrived:
+            chain.equilibrate(layout.group)
+        for _ in range(settings.optimization.moves * decorrelating_moves(setup.system)):
+            last_move = chain.point, chain.tune(layout.group)
+        ends = last_move if settings.optimization.acceptance_trick else None
+        random = ranks.random(settings.seed, 0, 0, place_in_turn)
+        signs, response = (
+            bootstrap.walker_signs(len(chain.electrons), random),
+            bands.parameter_response,
+        )
+        batches.append(sample_batch(chain, setup.hamiltonian, response, layout.group, signs, ends))
+        own = own.after(index, chain)
+    batch = combine(batches, weights[layout.own])
+    if layout.groups > 1:
+        energy, variance, gradients = (ranks.sum(each) / layout.group.size for each in batch[:3])
+        batch = Batch(float(energy), float(variance), gradients, *batch[3:])
+    return batch, walkers.with_dealt(layout.returned(own))
+
+
+def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
+    """Their weighted sum."""
+    if weights.tolist() == [1]:
+        return batches[0]
+    energies, variances, gradients, hessian, overlap = zip(*batches, strict=True)
+
+    def stacked(rows: tuple[np.ndarray, ...]) -> np.ndarray:
+        return np.vstack([part * float(w) ** 0.5 for part, w in zip(rows, weights, strict=True)])
+
+    means = weights @ energies, weights @ variances, np.tensordot(weights, gradients, 1)
+    return Batch(*means, stacked(hessian), stacked(overlap))
+
+
+def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
+    """One natural-gradient step, of the parameters and of their scatter."""
+    (setup, psi, walkers, training), ranks = vmc, context.ranks
+    options, electrons = context.settings.optimization, setup.system.electrons
+    if setup.system.cell is not None:
+        span = psi.model.layout.span(BAND_PARAMETERS)
+        batch = regularized(batch, psi.parameters, span, electrons, ranks)
+    deviations = psi.perturbations
+    if deviations is None:
+        deviations = np.zeros((bootstrap.DEVIATIONS, len(psi.parameters)))
+    # Only parameters that gave a sound batch enter the average, which is what a rollback restores.
+    training = _averaged(training, psi._replace(perturbations=deviations))._replace(
+        energies=(*training.energies, batch.energy), variances=(*training.variances, batch.variance)
+    )
+    restoring = bootstrap.restoring_gradient(deviations, batch.hessian, ranks)
+    optimizer = natural_gradient(options, electrons)
+    rate = options.warm_rate if training.warm else learning_rate(options)(psi.age)
+    gradients = np.vstack([batch.gradients, restoring])
+    steps, curvature = optimizer.update(
+        gradients,
+        psi.curvature or optimizer.init(psi.parameters),
+        curvature=ranks.sum(gram(np.vstack([batch.hessian, batch.overlap]))),
+        rate=rate / 2**training.rollbacks,
+    )
+    # A cell's bands follow the nuclei by themselves.
+    if training.warm and setup.system.cell is None and not training.rollbacks:
+        steps += stiff_steps(gradients, curvature, context.settings.sampling.walkers, electrons)
+    (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
+    stepped = psi.model.after_step(psi.parameters, update)
+    parameters, deviations = ranks.broadcast(
+        (stepped, bootstrap.relaxed(deviations, restoring, back) + noise)
+    )
+    psi = WaveFunction(psi.model, parameters, psi.age + 1, deviations, curvature)
+    return VMCState(setup, psi, walkers, training)
+
+
+def _averaged(training: Training, psi: WaveFunction) -> Training:
+    """With these parameters and their scatter counted in the running averages."""
+    weight = min(1, AVERAGING / (len(training.energies) + 1))
+    pairs = (training.average, psi.parameters), (training.average_perturbations, psi.perturbations)
+    mean, deviations = (new if old is None else old + weight * (new - old) for old, new in pairs)
+    return training._replace(average=mean, average_perturbations=deviations)
+
+
+def _at_average(psi: WaveFunction, training: Training) -> WaveFunction:
+    if training.average is None:
+        return psi
+    return psi._replace(parameters=training.average, perturbations=training.average_perturbations)
+
+
+def finish(vmc: VMCState) -> VMCState:
+    """Count the last step too, and freeze the parameters at their average."""
+    setup, psi, walkers, training = vmc
+    training = _averaged(training, psi) if training.energies else training
+    return VMCState(setup, _at_average(psi, training), walkers, training._replace(finished=True))
+
+
+def advance(vmc: VMCState, context: Context) -> VMCState:
+    """Take one step, or roll back, or finish."""
+    training, electrons = vmc.training, vmc.setup.system.electrons
+    tolerance = context.settings.optimization.tolerance * electrons
+    is_spiky = vmc.setup.system.has_pseudopotentials
+    if len(training.energies) >= training.planned or (
+        training.by_rule
+        and len(training.energies) >= is_spiky * stopping.FEWEST_WITH_PSEUDOPOTENTIALS
+        and stopping.has_converged(training.energies, training.variances, tolerance)
+    ):
+        return finish(vmc)
+    with np.errstate(all="ignore"):  # a NaN on any rank reaches all of them through the sums
+        batch, walkers = sample_gradient(vmc, context)
+    rows = context.ranks.sum(batch.hessian.sum() + batch.overlap.sum())
+    sound = np.isfinite(batch.gradients).all() and np.isfinite(rows)
+    if sound and not stopping.has_diverged(batch.variance, training.variances, electrons):
+        return descend(vmc._replace(walkers=walkers), batch, context)
+    fault = "diverged" if sound else "met a NaN"
+    fault = f"The optimisation {fault} at step {len(training.energies) + 1}"
+    if training.rollbacks == MOST_ROLLBACKS:
+        raise CalculationError(
+            f"{fault}, after {MOST_ROLLBACKS} rollbacks. Lower `optimization.largest_step`, "
+            "or set `network.precision` to float64."
+        )
+    context.report(Event(f"Warning: {fault}. All ranks rolled back, at half the learning rate."))
+    return _rolled_back(vmc, context)
+
+
+def _rolled_back(vmc: VMCState, context: Context) -> VMCState:
+    setup, psi, (electrons, _), training = vmc
+    psi = _at_average(psi, training)._replace(curvature=None)
+    placed = tuple(place(setup.system, len(old), context.random) for old in electrons)
+    walkers = Walkers(placed, first_step(setup.system))
+    for twist in range(len(placed)):
+        chain = walkers.chain(twist, psi.bands(setup, twist), context)
+        chain.equilibrate(context.ranks)
+        walkers = walkers.after(twist, chain)
+    return VMCState(setup, psi, walkers, training._replace(rollbacks=training.rollbacks + 1))

@@ -1,0 +1,100 @@
+"""All that a run carries from one geometry to the next, as values that steps return."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcmd.core.kernels.types import Geometry
+from qmcmd.core.progress import Report, silent
+from qmcmd.core.ranks import Ranks
+from qmcmd.core.system import System
+from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
+from qmcmd.qmc.optimization.natural_gradient import Curvature
+from qmcmd.qmc.sampling.sampler import Chain
+from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
+from qmcmd.settings import Settings
+
+
+class Setup(NamedTuple):
+    """Changes only with the geometry."""
+
+    system: System  # in the reduced cell, with positions that continue those before
+    hamiltonian: Hamiltonian
+    basis: np.ndarray  # from the caller's cell to the reduced one
+    first_cell: np.ndarray | None  # for which that basis was chosen
+    ewald_cell: np.ndarray | None  # for which the Ewald sums were planned
+    twists: np.ndarray  # (T, 2, 3)
+    weights: np.ndarray  # (T,)
+
+
+class WaveFunction(NamedTuple):
+    """Its numbers change only in an optimisation step."""
+
+    model: NeuralWaveFunction
+    parameters: np.ndarray
+    age: int = 0  # optimisation steps behind the parameters
+    perturbations: np.ndarray | None = None  # (deviations, P) of the parameters over seeds
+    curvature: Curvature | None = None
+
+    def bands(self, setup: Setup, twist: int) -> Bands:
+        geometry = Geometry(setup.system.positions, setup.system.cell, setup.twists[twist])
+        return Bands(self.model, self.parameters, geometry, len(setup.twists) > 1)
+
+
+class Walkers(NamedTuple):
+    electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
+    step: float  # of the leapfrog, in bohr
+
+    def chain(self, twist: int, bands: Bands, context: "Context") -> Chain:
+        start = bands.geometry, self.electrons[twist], self.step
+        return Chain(bands.model, bands.state, *start, context.settings.sampling, context.random)
+
+    def after(self, twist: int, chain: Chain) -> "Walkers":
+        before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
+        return Walkers((*before, chain.electrons, *behind), chain.step)
+
+    def dealt(self, groups: int, size: int) -> "Walkers":
+        """The first of all twists' walkers in other groups, repeated if they are too few."""
+        pool = np.concatenate(self.electrons)
+        chosen = pool[np.arange(groups * size) % len(pool)]
+        return Walkers(tuple(np.split(chosen, groups)), self.step)
+
+    def with_dealt(self, dealt: "Walkers") -> "Walkers":
+        """With those that were dealt out back in their places."""
+        together = Walkers((*dealt.electrons, np.concatenate(self.electrons)[dealt.total :]), 0)
+        return together.dealt(len(self.electrons), len(self.electrons[0]))._replace(step=dealt.step)
+
+    @property
+    def total(self) -> int:
+        return sum(map(len, self.electrons))
+
+
+class Training(NamedTuple):
+    """Progress of the optimisation at the current geometry."""
+
+    planned: int  # steps
+    warm: bool = False
+    by_rule: bool = False  # the stopping rule may end it sooner
+    energies: tuple[float, ...] = ()
+    variances: tuple[float, ...] = ()
+    average: np.ndarray | None = None  # of the recent parameters
+    average_perturbations: np.ndarray | None = None
+    rollbacks: int = 0
+    finished: bool = False
+
+
+class VMCState(NamedTuple):
+    setup: Setup
+    psi: WaveFunction
+    walkers: Walkers
+    training: Training
+
+
+class Context(NamedTuple):
+    """What a step draws on besides the state."""
+
+    settings: Settings
+    ranks: Ranks
+    random: np.random.Generator
+    report: Report = silent

@@ -1,0 +1,1 @@
+"""The orbitals in the determinants: bands in a cell, atom-centred functions in a molecule."""

@@ -1,5 +1,0 @@
-"""Pages, figures and tables about a run."""
-
-from qmcmd.report.page import markdown_summary, write_report
-
-__all__ = ["markdown_summary", "write_report"]

@@ -1,1 +1,0 @@
-"""Moving the atoms of a run, and what their trajectory tells."""

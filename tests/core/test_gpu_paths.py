@@ -1,0 +1,65 @@
+"""What a GPU does differently, run on the CPU's device."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from engines import evaluate
+from systems import bcc
+
+from qmcmd import System
+from qmcmd.core.kernels import compiler, placement
+from qmcmd.core.ranks import Ranks
+from qmcmd.io.config import resolve
+from qmcmd.qmc.observables import orbital_response
+from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
+from qmcmd.qmc.vmc import size_correction
+from qmcmd.qmc.vmc.warm_start import walkers_per_rank
+
+
+def test_sums_on_the_device_are_those_of_numpy(monkeypatch):
+    monkeypatch.setattr(size_correction, "DENSE_SPAN", 400)
+    monkeypatch.setattr(orbital_response, "FEWEST_ATOMS", 2)
+    crystal = System([1, 1], [[0, 0, 0], [0.9, 1.2, 1.1]], np.diag([2.5, 2.7, 2.9]))
+    options = {"bulk": True, "twists": (2, 2, 2), "samples": 2048, "optimization_steps": 2}
+    on_host, seen, reduce = evaluate(crystal, **options), set(), EnergyDerivative.reduce
+
+    def watched(self, terms, twist):
+        reduce(self, terms, twist)
+        seen.update(isinstance(x, jax.Array) for x in jax.tree.leaves((terms, self._sums)))
+
+    monkeypatch.setattr(EnergyDerivative, "reduce", watched)
+    monkeypatch.setattr(placement, "compiler", SimpleNamespace(gpu_memory=lambda: 1))
+    on_device = evaluate(crystal, **options)
+    assert seen == {True}
+    for name in on_host.variances():
+        (mean, error), found = getattr(on_host, name), getattr(on_device, name)
+        np.testing.assert_allclose(found, (mean, error), atol=0.01 * np.max(error))
+
+
+def test_chunks_shrink_until_the_compiler_says_that_they_fit(monkeypatch):
+    def spread(electrons):
+        """Its workspace is far above the first guess."""
+        waves = jnp.sin(electrons.reshape(-1, 1) * jnp.arange(4000.0))
+        return jnp.sum(jnp.sort(waves) ** 2)
+
+    walkers, room = np.random.default_rng(0).random((64, 8, 3)), 2**23
+    function = lambda x: compiler.over_walkers(spread, x)  # noqa: E731
+    free, tight = (compiler.fitted(function, (walkers,), n, "cpu") for n in (2**30, room))
+    needs = [each.memory_analysis().temp_size_in_bytes for each in (free, tight)]
+    assert needs[0] > 4 * room > room >= needs[1] > room / 4
+
+    monkeypatch.setattr(compiler, "gpu_memory", lambda: 2 * room)
+    np.testing.assert_allclose(compiler.kernel(static=0)(function)(walkers), free(walkers))
+
+
+@pytest.mark.parametrize(
+    ("repeats", "samples", "expected"), [(2, 10**7, 3852), (2, 16_384, 1024), (4, 10**7, 512)]
+)
+def test_a_gpu_gets_more_walkers_while_the_samples_allow(monkeypatch, repeats, samples, expected):
+    arguments = resolve(options={"samples": samples}), bcc(repeats, 1.31), 1, Ranks()
+    assert walkers_per_rank(*arguments) == 512
+    monkeypatch.setattr(compiler, "gpu_memory", lambda: 2**35)
+    assert walkers_per_rank(*arguments) == expected
