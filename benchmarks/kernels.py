@@ -1,7 +1,6 @@
 """Kernels on one thread. A sample is one move of all electrons, and what is measured after it."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Iterator
 from unittest import mock
@@ -22,6 +21,7 @@ from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.observables.orbital_response import OrbitalResponse
 from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.optimization.gradient import local_energies
+from qmcmd.qmc.sampling.sampler import equilibrate
 from qmcmd.qmc.vmc.state import Context
 
 WALKERS = {2: 256, 3: 32, 4: 8}
@@ -56,36 +56,44 @@ class Case:
         engine.optimize(system)
         self.setup, self.psi, walkers, _ = engine.vmc
         self.settings, self.bands = settings, self.psi.bands(self.setup, 0)
-        self.chain = walkers.chain(0, self.bands, Context(settings, Ranks(), Ranks().random(0)))
-        self.chain.equilibrate(Ranks())
+        self.random = random = Ranks().random(0)
+        self.sampler, chain = walkers.chain(0, self.bands, Context(settings, Ranks(), random))
+        self.chain, _ = equilibrate(self.sampler, chain, Ranks(), random)
         terms = self.setup.hamiltonian, system.spins[0], ("ibp2",), True, True
         observer, response = Observer(self.psi.model, *terms), self.bands.volume_response
-        self._sweeps = samples(copy.copy(self.chain), observer, response, 10**6)
+        self._sweeps = samples(self.sampler, self.chain, random, observer, response)
         self._estimator = EnergyDerivative(system, np.ones(1), settings.estimators, 0.02, True)
-        self.first = next(self._sweeps).current
-        self._remainder = OrbitalResponse(np.ones(1), self.first, self.bands, Ranks())
+        self.first = next(self._sweeps)[1].current
+        self._orbital = OrbitalResponse(np.ones(1), self.first, self.bands, Ranks())
+
+    def move(self):
+        self.chain, _ = self.sampler.step(self.chain, self.random)
+        return self.chain
 
     def energy_sample(self) -> jax.Array:
-        chain = self.chain
-        chain.move()
+        chain = self.move()
         occupation = tuple(pair[:, 0] for pair in chain.point.occupation)
-        arguments = chain.state._replace(occupation=occupation), chain.geometry, chain.electrons
-        return local_energies(chain.trial, self.setup.hamiltonian, *arguments)
+        arguments = (
+            self.bands.state._replace(occupation=occupation),
+            self.bands.geometry,
+            chain.electrons,
+        )
+        return local_energies(self.psi.model, self.setup.hamiltonian, *arguments)
 
     def full_sample(self) -> None:
-        self._estimator.add(self._remainder.add(next(self._sweeps), 0.02))
+        self._estimator.add(self._orbital.add(next(self._sweeps)[1], 0.02))
 
     def kinetic_operations(self) -> float:
         """Floating-point operations of one walker's kinetic energy, by XLA's count."""
         chain = self.chain
-        lowered = jax.jit(chain.trial.derivatives).lower(
-            chain.state, chain.electrons[0], chain.geometry
+        lowered = jax.jit(self.psi.model.derivatives).lower(
+            self.bands.state, chain.electrons[0], self.bands.geometry
         )
         return lowered.cost_analysis()["flops"]
 
     def kinetic(self, structured: bool = True, tuned: bool = True):
         """The compiled kinetic energy of all walkers, and a call of it."""
-        model = self.chain.trial
+        model = self.psi.model
 
         def one(state, geometry, x):
             if structured:
@@ -99,7 +107,7 @@ class Case:
         def batch(state, geometry, electrons):
             return over_walkers(functools.partial(one, state, geometry), electrons, copies=4)
 
-        arguments = self.chain.state, self.chain.geometry, self.chain.electrons.astype("float32")
+        arguments = self.bands.state, self.bands.geometry, self.chain.electrons.astype("float32")
         compiled = jax.jit(batch).lower(*arguments).compile(known_options("cpu") if tuned else None)
         return functools.partial(compiled, *arguments)
 

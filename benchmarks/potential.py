@@ -17,7 +17,7 @@ from timing import in_turns
 from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics.loop import Stepper
 from qmcmd.jobs import md
-from qmcmd.jobs.job import prepare
+from qmcmd.jobs.md import Dynamics
 
 STEPS, SMALL, LARGE = 200, (4, 4, 4), (8, 8, 10)
 CASES = (SMALL, 1), (SMALL, 10), (SMALL, 100), (LARGE, 100)
@@ -29,9 +29,7 @@ def _dynamics(repeats: tuple[int, int, int], every: int) -> Iterator[Callable[[]
     section = {"steps": 10**6, "temperature": 6000, "timestep": 0.25, "every": every}
     with tempfile.TemporaryDirectory() as scratch:
         ase.io.write(path := Path(scratch) / "start.xyz", atoms)
-        job = prepare(
-            "md", path, path.parent / "run", None, {"potential": "hydrogen", "md": section}
-        )
+        job = Dynamics(path, path.parent / "run", None, {"potential": "hydrogen", "md": section})
         stepper = Stepper(job.atoms, job.settings.md, 0)
         with job.start() as run:
             yield lambda: md.advance(run, stepper, stepper.step + STEPS - 1)

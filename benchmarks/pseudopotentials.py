@@ -17,6 +17,7 @@ from qmcmd.io.config import resolve
 from qmcmd.qmc.engine.engine import Engine
 from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.observables.sampling import samples
+from qmcmd.qmc.sampling.sampler import equilibrate
 from qmcmd.qmc.vmc.state import Context
 
 
@@ -52,14 +53,15 @@ def nonlocal_share() -> Iterator[str]:
     )
     setup, psi, start, _ = engine.vmc
     bands, whole = psi.bands(setup, 0), setup.hamiltonian
-    chain = start.chain(0, bands, Context(engine.settings, Ranks(), np.random.default_rng(0)))
-    chain.equilibrate(Ranks())
+    random = np.random.default_rng(0)
+    sampler, chain = start.chain(0, bands, Context(engine.settings, Ranks(), random))
+    chain, _ = equilibrate(sampler, chain, Ranks(), random)
     ions = tuple(ion._replace(potential=ion.potential._replace(channels=())) for ion in whole.ions)
     local = dataclasses.replace(whole, semilocal=dataclasses.replace(whole.semilocal, ions=ions))
 
     def sweep(hamiltonian: object) -> Callable[[], object]:
         observer = Observer(psi.model, hamiltonian, setup.system.spins[0], ("ibp2",), True)
-        return partial(next, samples(chain, observer, bands.geometry_response, 100))
+        return partial(next, samples(sampler, chain, random, observer, bands.geometry_response))
 
     with_channels, without = in_turns(sweep(whole), sweep(local))
     yield f"8 Si: {milliseconds(with_channels, walkers)} against {milliseconds(without, walkers)}"

@@ -24,6 +24,7 @@ from qmcmd.qmc.optimization.bootstrap import DEVIATIONS, walker_signs
 from qmcmd.qmc.optimization.gradient import sample_batch
 from qmcmd.qmc.optimization.natural_gradient import natural_gradient
 from qmcmd.qmc.vmc.accumulators import Accumulators
+from qmcmd.qmc.vmc.measuring import Chains
 from qmcmd.qmc.vmc.state import Context
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP
@@ -35,11 +36,11 @@ MESSAGES = 500  # a generous count of the small reductions in an MD step
 
 def model() -> Iterator[str]:
     large = case(4, twist=(0.125, 0.125, 0.375))
-    chain, setup, psi = large.chain, large.setup, large.psi
-    count, coordinates = len(psi.parameters), chain.geometry.nuclei.size
+    setup, psi = large.setup, large.psi
+    count, coordinates = len(psi.parameters), large.bands.geometry.nuclei.size
     optimizer = natural_gradient(large.settings.optimization, large.atoms)
     state, gradients = optimizer.init(psi.parameters), np.ones((1 + 2 * DEVIATIONS, count))
-    response, signs = large.bands.parameter_response, walker_signs(large.walkers, chain.random)
+    response, signs = large.bands.parameter_response, walker_signs(large.walkers, large.random)
 
     def bands_to_measure() -> object:
         bands = psi.bands(setup, 0)
@@ -47,12 +48,11 @@ def model() -> Iterator[str]:
 
     parts = {
         "sample with forces": large.full_sample,
-        "sample of the gradient": lambda: (
-            chain.move(),
-            sample_batch(chain, setup.hamiltonian, response, Ranks(), signs),
+        "sample of the gradient": lambda: sample_batch(
+            large.sampler, large.move(), setup.hamiltonian, response, Ranks(), large.random, signs
         ),
         "a walker's way back to the nuclei": lambda: large.bands.contracted(
-            large.first.bands.slopes
+            large.first.bands.d_log_psi
         ),
         "a twist's bands, to optimise": lambda: psi.bands(setup, 0).parameter_response,
         "a twist's bands, to measure": bands_to_measure,
@@ -89,13 +89,16 @@ def host_share() -> Iterator[str]:
     system, settings = hydrogen(2, 2048)
     engine = Engine(settings)
     engine.optimize(system)
-    setup, psi, walkers, _ = vmc = engine.vmc
-    context, bands = Context(settings, Ranks(), Ranks().random(0)), psi.bands(setup, 0)
-    chain, share = walkers.chain(0, bands, context), TwistDistribution.of(setup.weights, Ranks())
-    chain.equilibrate(Ranks())
+    vmc, times = engine.vmc, []
+    context = Context(
+        settings, Ranks(), Ranks().random(0), lambda _: times.append(time.thread_time())
+    )
+    layout = TwistDistribution.of(vmc.setup.weights, Ranks())
     for place, memory in ("in NumPy", None), ("as on a GPU", 1):
         stand_in = SimpleNamespace(gpu_memory=lambda memory=memory: memory)
         with mock.patch.object(placement, "compiler", stand_in):
-            sweeps = Accumulators(vmc, context, share, 7).sample(chain, bands, 0, range(7))
-            seconds = np.diff([time.thread_time() for _ in sweeps])[2:]
-        yield f"{place}: {Estimate.of(1e6 * seconds / len(chain.electrons))} µs a sample"
+            Chains(vmc, context, layout).run(
+                Accumulators(vmc, context, layout, 7), np.array([7]), 7
+            )
+        seconds = np.diff(times[-5:]) / vmc.walkers.total
+        yield f"{place}: {Estimate.of(1e6 * seconds)} µs a sample"

@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import functools
 import re
 import warnings
 from collections.abc import Sequence
@@ -22,15 +21,16 @@ from ase.units import GPa
 
 from qmcmd.core.mpi import MPIRanks, launched_ranks
 from qmcmd.core.ranks import Ranks
+from qmcmd.dynamics.source import NO_STRESS
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io import electrons
-from qmcmd.io.atoms import checked_system, is_bulk, notes, summary, to_system
+from qmcmd.io.atoms import is_bulk
 from qmcmd.io.config import given_settings, merge, resolve
 from qmcmd.io.folder import FolderBusyError, RunFolder
 from qmcmd.io.migration import LOWEST_SPIN
 from qmcmd.jobs.continuation import continued
+from qmcmd.jobs.job import source_for
 from qmcmd.jobs.run import Run
-from qmcmd.jobs.source import Learned, OpenSource, QuantumMonteCarlo
 from qmcmd.settings import Settings
 
 # Changing these leaves the trained wave function valid.
@@ -176,7 +176,7 @@ class QMCCalculator(Calculator):
     ) -> Any:
         subject = self.atoms if atoms is None else atoms
         if name == "stress" and subject is not None and not subject.pbc.any():
-            raise PropertyNotImplementedError("A molecule has no stress: it has no periodic cell.")
+            raise PropertyNotImplementedError(NO_STRESS)
         return super().get_property(name, atoms, allow_calculation)
 
     def calculate(
@@ -197,15 +197,9 @@ class QMCCalculator(Calculator):
                 self._continue_from(self._folder, subject)
                 self._settings = self._resolved(self._options)
             settings = self._settings_for(subject)
-            if self._run is None:
-                system = to_system(subject, settings)
-                greeting = [summary(subject, system)]
-                greeting += [] if settings.potential else notes(subject, system, settings)
-                self._run = self._open("\n".join(greeting))
-            self._run.settings = settings
-            self._run.optimize(subject)
-            frame = self._run.measure(subject)
-            self._run.store(frame)
+            self._run = run = self._run or self._open(subject, settings)
+            run.settings = settings
+            run.store(frame := run.measure(subject)[0])
         except InputError as error:
             if self._run is not None and self._settings.ranks > 1:
                 self.close()
@@ -234,11 +228,11 @@ class QMCCalculator(Calculator):
         """Nearby geometries keep the method of the first, so that their energies compare."""
         first = self._checked
         if first is None or not _is_nearby(first, atoms):
-            (to_system if self._settings.potential else checked_system)(atoms, self._settings)
+            source_for(self._settings).check(atoms, self._settings)
             first = self._checked = atoms
         return self._settings.model_copy(update={"bulk": is_bulk(first, self._settings)})
 
-    def _open(self, greeting: str) -> Run:
+    def _open(self, atoms: Atoms, settings: Settings) -> Run:
         ranks = self.world or (Ranks() if self._settings.ranks == 1 else None)
         leads = ranks is None or ranks.rank == 0
         if self._folder is not None and self._is_copy:
@@ -251,9 +245,9 @@ class QMCCalculator(Calculator):
             self._folder.open("calculator", "any", self._settings, [], MAY_DIFFER)
         if ranks is not None:
             ranks.rest()
-        source: OpenSource = functools.partial(QuantumMonteCarlo, ranks=ranks)
-        source = Learned if self._settings.potential else source
-        return Run(self._settings, self._folder, source, greeting, leads, self._quiet)
+        source = source_for(self._settings, ranks)
+        greeting = "\n".join(source.describe(atoms, settings, has_units=True))
+        return Run(settings, self._folder, source, greeting, leads=leads, quiet=self._quiet)
 
     def close(self) -> None:
         """End the ranks and release the folder. This also happens when Python exits."""

@@ -10,4 +10,4 @@ class CalculationError(RuntimeError):
 
 
 class ExtrapolationError(RuntimeError):
-    """The atoms went where the potential knows too little. A second try would do the same."""
+    """The atoms went where the forces do not hold. A second try would do the same."""

@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
+GridSize = Annotated[int, Field(ge=1, le=16)]
+
 
 class SettingsGroup(BaseModel):
     """Frozen, hence hashable; an unknown name or a NaN stops the run."""
@@ -46,7 +48,7 @@ class SamplingSettings(SettingsGroup):
     path_length: float = Field(default=1.0, gt=0, le=10)
     """How far a move carries each coordinate, in bohr (root mean square, before the drift)."""
     acceptance: float = Field(default=0.7, ge=0.1, le=0.95)
-    """The share of accepted moves at which the leapfrog step aims."""
+    """The fraction of accepted moves at which the leapfrog step aims."""
     ewald_tolerance: float = Field(default=1e-6, ge=1e-14, le=1e-3)
     """Truncation error of the Ewald sums, in Ha per electron."""
 
@@ -78,7 +80,7 @@ class OptimizationSettings(SettingsGroup):
 
 HellmannFeynman = Literal["bare", "ibp1", "ibp2", "qian"]
 Cutoff = Literal["none", "one_point", "two_point", "smooth", "each_end"]
-Observable = Literal["structure_factor"]  # modules beside this one, each with an `Observable`
+Observable = Literal["structure_factor"]  # modules of `qmc/observables`, each with an `Observable`
 
 
 class EstimatorSettings(SettingsGroup):
@@ -95,14 +97,12 @@ class EstimatorSettings(SettingsGroup):
     epsilon: PositiveFloat | Literal["auto", "scan"] = "auto"
     """In bohr. `auto` is 0.4 of the median node distance; `scan` applies the paper's rule."""
     shrinkage: bool = True
-    """Shrink the bands' noisy part of a large cell's forces. Labels are exact by default."""
+    """Shrink the orbital-response Pulay term of a large cell. Labels are exact by default."""
     control_variates: bool = True
     """Subtract cross-fitted terms of zero mean."""
     observables: tuple[Observable, ...] = ()
     """What to measure besides energy, forces and stress."""
 
-
-GridSize = Annotated[int, Field(ge=1, le=16)]
 
 DAMPING, LANGEVIN_FRICTION = 0.2, 0.02  # 1 / fs, without a temperature and with one
 PRESETS: dict[str, dict[str, Any]] = {
@@ -132,6 +132,15 @@ class DynamicsSettings(SettingsGroup):
     every: int = Field(default=1, ge=1, le=10**7)
     """Time steps from one stored frame to the next."""
 
+    @property
+    def first_friction(self) -> float:
+        usual = DAMPING if self.temperature is None else LANGEVIN_FRICTION
+        return usual if self.friction is None else self.friction
+
+    @property
+    def is_damped(self) -> bool:
+        return self.temperature is None and self.friction != 0
+
 
 class RelaxationSettings(SettingsGroup):
     steps: int = Field(default=60, ge=0, le=10**5)
@@ -160,24 +169,12 @@ class FitSettings(SettingsGroup):
     cutoff: float | None = Field(default=None, ge=1, le=10)
     """In Å. By default the radius that holds 48 atoms, and at most 4.5 bonds or 6 Å."""
     terms: int = Field(default=200, ge=1, le=4000)
-    """Of the expansion, over all elements. Those for pairs are always kept."""
+    """Basis functions, over all elements. Those for pairs are always kept."""
 
 
-class Settings(SettingsGroup):
-    format_version: Literal[2] = 2
-    """Of the settings file."""
-    preset: Literal["quick", "standard", "accurate"] = "standard"
-    """Sets the numbers of walkers, samples and optimisation steps."""
-    seed: int = Field(default=0, ge=0, lt=2**63)
-    """With the same settings and ranks, the same seed gives the same numbers on one kind of CPU."""
-    ranks: int = Field(default=1, ge=1, le=4096)
-    """MPI ranks."""
-    charge: int | None = None
-    """Net charge of a molecule. By default the structure's."""
-    spin: int | Literal["lowest"] | None = None
-    """Up minus down electrons. By default the structure's, else the ground state's."""
-    pseudopotentials: str | None = None
-    """`ccecp`, `none` or a file in NWChem's format. By default `ccecp` if an atom is past Li."""
+class TwistSettings(SettingsGroup):
+    """The boundary conditions of a cell."""
+
     twist: tuple[float, float, float] | None = None
     """In fractions of the reciprocal vectors. With `twists`, it shifts the grid."""
     twists: tuple[GridSize, GridSize, GridSize] | Literal["auto"] | None = None
@@ -188,16 +185,53 @@ class Settings(SettingsGroup):
     """With `bulk`, reduce the twists by the crystal's symmetry, and symmetrise the results."""
     opposite_twist: bool = False
     """Put the down spins at minus the up spins' twist."""
-    samples: int | None = Field(default=None, ge=1, le=10**12)
-    """Per force evaluation, over all ranks and twists. With a wanted error, the least taken."""
+
+    @property
+    def grid(self) -> tuple[int, int, int] | Literal["auto"]:
+        return self.twists or ("auto" if self.bulk else (1, 1, 1))
+
+
+class CalculationSettings(TwistSettings):
+    """What one evaluation of the forces is asked for."""
+
+    charge: int | None = None
+    """Net charge of a molecule. By default the structure's."""
+    spin: int | Literal["lowest"] | None = None
+    """Up minus down electrons. By default the structure's, else the ground state's."""
+    pseudopotentials: str | None = None
+    """`ccecp`, `none` or a file in NWChem's format. By default `ccecp` if an atom is past Li."""
     force_error: float | None = Field(default=None, gt=0)
     """Sample until every force component has this error, in eV/Å."""
     stress_error: float | None = Field(default=None, gt=0)
     """Sample until every stress component has this error, in GPa."""
+
+
+class VMCSettings(TwistSettings):
+    """What the ranks need."""
+
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """With the same settings and ranks, the same seed gives the same numbers on one kind of CPU."""
+    ranks: int = Field(default=1, ge=1, le=4096)
+    """MPI ranks."""
+    samples: int | None = Field(default=None, ge=1, le=10**12)
+    """Per force evaluation, over all ranks and twists. With a wanted error, the least taken."""
     optimization_steps: int | None = Field(default=None, ge=0, le=10**7)
     """At the first geometry. By default the stopping rule decides."""
     wavefunction: str | None = None
     """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` if it applies."""
+    network: WaveFunctionSettings = WaveFunctionSettings()
+    sampling: SamplingSettings = SamplingSettings()
+    optimization: OptimizationSettings = OptimizationSettings()
+    estimators: EstimatorSettings = EstimatorSettings()
+
+
+class Settings(VMCSettings, CalculationSettings):
+    """All that a user can give."""
+
+    format_version: Literal[2] = 2
+    """Of the settings file."""
+    preset: Literal["quick", "standard", "accurate"] = "standard"
+    """Sets the numbers of walkers, samples and optimisation steps."""
     potential: str | None = None
     """A learned potential in place of QMC: a run's folder, a file, or `hydrogen`."""
     format: str | None = None
@@ -206,17 +240,8 @@ class Settings(SettingsGroup):
     """Of the lengths in the structure file. By default what its format says."""
     elements: str | None = None
     """The element of each type number in the structure file, in order, such as `O H`."""
-
-    network: WaveFunctionSettings = WaveFunctionSettings()
-    sampling: SamplingSettings = SamplingSettings()
-    optimization: OptimizationSettings = OptimizationSettings()
-    estimators: EstimatorSettings = EstimatorSettings()
     md: DynamicsSettings = DynamicsSettings()
     relax: RelaxationSettings = RelaxationSettings()
     eos: EquationOfStateSettings = EquationOfStateSettings()
     learn: LearningSettings = LearningSettings()
     fit: FitSettings = FitSettings()
-
-    @property
-    def grid(self) -> tuple[int, int, int] | Literal["auto"]:
-        return self.twists or ("auto" if self.bulk else (1, 1, 1))

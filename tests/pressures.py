@@ -2,18 +2,18 @@
 
 import numpy as np
 from services import qmcmd_json
-from systems import DATA
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.io import hdf5
-from qmcmd.qmc.engine.transfer import MODEL_FILE
+from qmcmd.io.checkpoint import MODEL
+from qmcmd.qmc.engine.transfer import HYDROGEN_MODEL
 
 
 def check_with_a_poor_wave_function(structure, folder, env, samples, walkers, stretch=0.06):
     """A trained model, frozen, with its electrons held far too close to the nuclei."""
-    tree = hdf5.read(DATA / "model_format_1.h5", "model")
+    tree = hdf5.read(HYDROGEN_MODEL, "model")
     tree["model"]["parameters"]["log_cusp_lengths"][-1] = np.log(1.5)
-    hdf5.write(folder / MODEL_FILE, "model", tree)
+    hdf5.write(folder / MODEL, "model", tree)
     (folder / "frozen.toml").write_text(
         f"bulk = false\noptimization_steps = 0\nsamples = {samples}\nranks = 2\n"
         f"[optimization]\nwarm_steps = 0\n[sampling]\nwalkers = {walkers}\n"

@@ -13,6 +13,9 @@ from qmcmd import System
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.kernels.compiler import known_options
 from qmcmd.core.kernels.types import Geometry
+from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
+from qmcmd.qmc.sampling.sampler import Target, equilibrate
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.build import build
 from qmcmd.settings import WaveFunctionSettings
@@ -89,3 +92,11 @@ def assert_within(estimate, exact, bars=4, largest_error=np.inf):
     mean, error = estimate
     assert np.max(error) < largest_error
     assert np.all(np.abs(mean - exact) <= bars * error), f"{mean} +- {error}, not {exact}"
+
+
+def equilibrated(trial, state, geometry, start, random, step=0.3, is_guided=False):
+    sampler = HamiltonianMonteCarlo(Target(trial, state, geometry), 1.0, 0.7)
+    chain = sampler.init(start, step, random)
+    chain, has_settled = equilibrate(sampler, chain, Ranks(), random, is_guided)
+    assert has_settled
+    return sampler, chain

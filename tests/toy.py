@@ -10,6 +10,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.dynamics.source import Evaluation, ForceSource
 from qmcmd.io.frame import Frame
 
 REACH = 1.9  # Å, within half of every cell that it is used in
@@ -71,25 +72,26 @@ def free_atoms(count, side, seed=0):
     return Atoms(f"H{count}", positions, cell=[side] * 3, pbc=True)
 
 
-class NoisySource:
-    def __init__(self, settings, folder, report):
-        self.prepare = self.close = lambda *_: None
+class NoisySource(ForceSource):
+    def __init__(self, settings):
+        self.seed, self.frames = settings.seed, 0
 
-    def resume(self, stored):
+    def open(self, folder, stored, *_):
         self.save(stored)
-        return stored, ["cpu"]
+        return stored
 
     def save(self, frames):
         self.frames = frames
 
-    def evaluate(self, atoms, settings):
-        random = np.random.default_rng([settings.seed, self.frames])
-        return noisy_label(atoms, random, strength=float(os.environ.get("TOY_STRENGTH", 1)))
+    def evaluate(self, structures, *_):
+        random = np.random.default_rng([self.seed, self.frames])
+        strength = float(os.environ.get("TOY_STRENGTH", 1))
+        return [Evaluation.of(noisy_label(each, random, strength=strength)) for each in structures]
 
 
 if __name__ == "__main__":
     from qmcmd.cli.main import main
     from qmcmd.jobs import job
 
-    job.QuantumMonteCarlo = NoisySource
+    job.QMCSource = NoisySource
     main()

@@ -1,4 +1,4 @@
-"""The tasks that the flows share."""
+"""What makes a job a Prefect flow."""
 
 import functools
 import os
@@ -6,15 +6,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ase import Atoms
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from qmcmd.analysis.report import markdown_summary, write_report
+from qmcmd.analysis.report import markdown_summary
 from qmcmd.errors import CalculationError
-from qmcmd.io.frame import Frame
-from qmcmd.jobs.run import Run
+from qmcmd.jobs.job import Job
 
 Options = dict[str, Any] | None
 RETRIES = 2
@@ -50,24 +48,18 @@ def on_allocation(options: Options) -> dict[str, Any]:
     return {**(options or {}), **({"ranks": int(ranks)} if ranks else {})}
 
 
-def step_task(name: str) -> Callable[..., Any]:
+def execute(job: Job) -> str:
+    """With each piece of its work as a task. It publishes a table, and returns the folder."""
+    job.run(lambda name, work: _task(name)(work))
+    create_markdown_artifact(markdown_summary(job.folder.frames()), description="qmcmd results")
+    return str(job.folder.path)
+
+
+@functools.cache
+def _task(name: str) -> Any:
     """Tasks act on the live run, so nothing about them can be cached."""
-    return task(name=name, cache_policy=NO_CACHE, persist_result=False)
 
+    def do(work: Callable[[], Any]) -> Any:
+        return work()
 
-@step_task("optimise wave function")
-def optimize(run: Run, atoms: Atoms) -> None:
-    run.optimize(atoms)
-
-
-@step_task("measure forces and pressure")
-def measure(run: Run, atoms: Atoms, **errors: float) -> Frame:
-    return run.measure(atoms, **errors)
-
-
-def finish(run: Run) -> str:
-    """Write the report, and publish a summary."""
-    assert run.folder is not None
-    run.say(f"Report: {write_report(run.folder, run.frames)}")
-    create_markdown_artifact(markdown_summary(run.frames), description="qmcmd results")
-    return str(run.folder.path)
+    return task(name=name, cache_policy=NO_CACHE, persist_result=False)(do)

@@ -15,13 +15,14 @@ from band_energy import band_row
 from waves import with_wave
 
 from qmcmd.dynamics import NoisyLangevin
-from qmcmd.potential.calculator import DynamicsCalculator
+from qmcmd.dynamics.source import SourceCalculator
+from qmcmd.potential.source import PotentialSource, load_potential
 
 CRYSTALS = ("bcc", (2, 4, 4)), ("fcc", (2, 2, 4)), ("sc", 4), ("diamond", 2)
 
 
 def structures(random):
-    calculator = DynamicsCalculator("hydrogen", quiet=True)
+    calculator = SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True)
     for turn in itertools.count():
         if is_crystal := turn % 8 == 0:
             name, repeats = CRYSTALS[random.integers(len(CRYSTALS))]

@@ -9,11 +9,15 @@ from ase.build import bulk
 from waves import with_wave
 
 from qmcmd.dynamics import NoisyLangevin
-from qmcmd.potential.calculator import DynamicsCalculator
+from qmcmd.dynamics.source import SourceCalculator
+from qmcmd.potential.source import PotentialSource, load_potential
 
 frames, seed, path = sys.argv[1:]
 atoms, random = bulk("H", "bcc", a=1.4, cubic=True) * (2, 2, 5), np.random.default_rng(int(seed))
-calculator, liquids = DynamicsCalculator("hydrogen", quiet=True), []
+calculator, liquids = (
+    SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True),
+    [],
+)
 for _ in range(int(frames)):
     rs, kelvin = random.uniform(1.15, 1.7), random.uniform(1500, 7000)
     shape = np.array([1, 1, random.uniform(1.4, 2.8)])

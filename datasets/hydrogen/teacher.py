@@ -23,7 +23,7 @@ MODEL_ERROR = np.array([0.04, 0.15, 0.1, 0.1])  # see `qmcmd.potential.model.Mis
 
 
 def term_widths(basis, by_order, by_degree):
-    return np.exp([by_order[len(t) - 1] - by_degree * degree(t, 1) for t in basis.terms])
+    return np.exp([by_order[len(t) - 1] - by_degree * degree(t, 1) for t in basis.functions])
 
 
 # The prior's widths, in the order of `teacher_design`. They are those of the highest evidence.

@@ -12,10 +12,9 @@ import optax
 import soap
 
 from qmcmd.core.kernels.compiler import kernel
-from qmcmd.potential.models import network
-from qmcmd.potential.models.basis import Basis
-from qmcmd.potential.models.expansion import surroundings
-from qmcmd.potential.models.graph import Graph
+from qmcmd.potential.models.energy import energies_and_forces
+from qmcmd.potential.models.graph import Graph, Neighbourhood
+from qmcmd.potential.models.network import Network
 
 CUTOFF, ATOMS, BATCH = 2.25, 64, 2
 MEAN_ENERGY = -15.0  # eV per atom, which the fitted constant puts back
@@ -29,7 +28,7 @@ class Lesson(NamedTuple):
 
     @classmethod
     def of(cls, atoms, row):
-        graph = surroundings(Basis.of((1,), CUTOFF, 0), atoms).graph
+        graph = Neighbourhood.of(atoms, (1,), CUTOFF).graph
         row = np.r_[row[0] - MEAN_ENERGY * ATOMS, row[1:]]
         return cls(row.astype("f4"), graph._replace(vectors=graph.vectors.astype("f4")))
 
@@ -54,7 +53,7 @@ def batches(lessons):
 def _residuals(weights, rows, graph):
     """Those of energy and strain are over the root of the atoms."""
     matrices = equivariant.matrices(weights)
-    found = network.energies_and_forces(CUTOFF, equivariant.PAIRS, matrices, graph)
+    found = energies_and_forces(Network(CUTOFF, equivariant.PAIRS), matrices, None, graph)
     energies, forces, by_strain = found
     return (
         (energies.reshape(BATCH, -1).sum(1) - rows[:, 0]) / ATOMS**0.5,

@@ -18,16 +18,20 @@ from qmcmd.dynamics import barostat
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.io.atoms import has_bond_constraints
 from qmcmd.io.frame import Frame
-from qmcmd.settings import LANGEVIN_FRICTION, DynamicsSettings
+from qmcmd.settings import DynamicsSettings
 
 UNITS = {
     "energy": "eV",
+    "energy_per_atom": "eV",
     "pressure": "GPa",
     "temperature": "K",
     "volume": "Å³",
+    "density": "g/cm³",
+    "rs": "bohr, of all electrons",
     "molecular_share": "of the atoms",
     "diffusion": "Å²/fs",
 }
+HEADING = "Averages of frames {first_frame} to {last_frame}, with the nuclei's motion included:"
 FEWEST_FOR_STRUCTURE = 16
 RELAXATIONS = 1.5  # of a thermostat or barostat, between independent values at least
 SPARE = 2  # on the steps that a run is told to take, since a short run understates its correlation
@@ -81,6 +85,7 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
     means = {} if found is None else {n: e for n, e in means.items() if not np.isnan(e.error)}
     if "volume" in series and not has_barostat:
         means["volume"] = Estimate(series["volume"][0], 0.0)
+    means |= _intensive(means, start)
 
     averages: dict[str, Any] = {}
     for name in UNITS:
@@ -100,21 +105,16 @@ def is_microcanonical(settings: DynamicsSettings) -> bool:
     return settings.temperature is None and settings.friction == 0 and settings.pressure is None
 
 
-def is_damped(settings: DynamicsSettings) -> bool:
-    return settings.temperature is None and settings.friction != 0
-
-
 def lines(averages: dict[str, Any] | None) -> list[str]:
     if not averages:
         return []
     found = []
     for name, unit in UNITS.items():
-        if (mean := averages[name]) is not None:
-            error = averages[f"{name}_error"]
-            value = Estimate(mean, error) if error > 1e-12 * abs(mean) else f"{mean:.6g}"
-            found.append(f"  {name.replace('_', ' ')} {value} {unit}")
+        if (mean := averages.get(name)) is not None:
+            title = name.replace("share", "fraction").replace("_", " ")
+            found.append(f"  {title} {Estimate(mean, averages[f'{name}_error'])} {unit}")
     if found:
-        found.insert(0, "Averages of frames {first_frame} to {last_frame}:".format(**averages))
+        found.insert(0, HEADING.format(**averages))
     if needed := averages.get("steps_needed"):
         fault = "too short" if averages["equilibrated"] else "not in equilibrium yet, and too short"
         found.append(
@@ -123,6 +123,17 @@ def lines(averages: dict[str, Any] | None) -> list[str]:
         )
     elif not averages["equilibrated"]:
         found.append("The run is not in equilibrium yet.")
+    return found
+
+
+def _intensive(means: dict[str, Estimate], atoms: Atoms) -> dict[str, Estimate]:
+    found = {"energy_per_atom": means["energy"].scaled(1 / len(atoms))} if "energy" in means else {}
+    if "volume" in means:
+        volume, error = means["volume"]
+        density = atoms.get_masses().sum() * 1e27 / units.kg / volume
+        rs = np.cbrt(3 * volume / (4 * np.pi * atoms.numbers.sum())) / units.Bohr
+        found["density"] = Estimate(density, density * error / volume)
+        found["rs"] = Estimate(rs, rs * error / volume / 3)
     return found
 
 
@@ -147,7 +158,7 @@ def _series(frames: Sequence[Frame], freedom: DegreesOfFreedom) -> dict[str, np.
 
 def _shortest_correlations(settings: DynamicsSettings) -> tuple[float, float]:
     """In fs, between independent values: under the thermostat, and with the barostat too."""
-    friction = LANGEVIN_FRICTION if settings.friction is None else settings.friction
+    friction = settings.first_friction
     thermostat = RELAXATIONS / friction if settings.temperature and friction else 0.0
     volume = 0.0 if settings.pressure is None else RELAXATIONS * barostat.RELAXATION / units.fs
     return thermostat, max(thermostat, volume)

@@ -9,34 +9,14 @@ import numpy as np
 from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.statistics.correlation import inefficiency
+from qmcmd.dynamics.tracking import Sites
 from qmcmd.io.frame import Frame
 
-CAGE = 1.5  # squared spacings of the atoms; vibrations and turning molecules stay below
 MOST_FRAMES, MOST_COORDINATES = 4096, 1024
 PARTS = 8  # of a run, which give the errors of the curve
 FEWEST_WINDOWS = 12  # of the lags that give the slope
 # When the lag doubles, free flight gives 4 times the square, diffusion 2, and bound motion 1.
 BALLISTIC, BOUND = 2.3, 0.75  # that factor, and the share of the linear growth over two doublings
-
-
-class Sites:
-    """Where the atoms of a cell began."""
-
-    def __init__(self, start: Frame) -> None:
-        assert start.cell is not None
-        self._cell, self._start = start.cell, start.positions
-        self._free = np.ones(start.positions.shape, bool) if start.free is None else start.free
-        self._weights, self._drifts = start.masses / start.masses.sum(), self._free.all(0)
-        self.volume = lattice.volume(start.cell)
-        self.cage = CAGE * (self.volume / len(start.masses)) ** (2 / 3)
-
-    def displacements(self, positions: np.ndarray, cell: np.ndarray) -> np.ndarray:
-        """Of each free coordinate, without the cell's breathing or the centre of mass's drift."""
-        moves = positions @ np.linalg.solve(cell, self._cell) - self._start
-        return (moves - self._drifts * (self._weights @ moves))[self._free]
-
-    def are_left(self, displacements: np.ndarray) -> bool:
-        return bool(3 * displacements @ displacements > self.cage * len(displacements))
 
 
 class Paths:

@@ -8,31 +8,12 @@ That is seldom a multiple of the time between stored frames. Each frame therefor
 from collections.abc import Sequence
 
 import numpy as np
-from ase import Atoms
 
-from qmcmd.core.neighbours import pairs
-from qmcmd.io.atoms import LONGEST_BOND, bond_radii
+from qmcmd.dynamics.tracking import lifetime_steps, partners
 from qmcmd.io.frame import Frame
 from qmcmd.settings import DynamicsSettings
 
 MOST_FRAMES = 1024
-LIFETIME = 75.0  # fs: ten vibrations of H2
-
-
-def lifetime_steps(settings: DynamicsSettings) -> int:
-    return round(LIFETIME / settings.timestep)
-
-
-def partners(atoms: Atoms) -> np.ndarray:
-    """Each atom's mutual nearest neighbour within bonding range, or -1."""
-    radii, count = bond_radii(atoms.numbers), len(atoms)
-    found = pairs(atoms, LONGEST_BOND * 2 * radii.max())
-    stretch = np.linalg.norm(found.vectors, axis=0) / (radii[found.centres] + radii[found.others])
-    order = np.argsort(stretch)[: np.sum(stretch < LONGEST_BOND)]
-    bonded, first = np.unique(found.centres[order], return_index=True)
-    nearest = np.full(count + 1, -1, np.int32)
-    nearest[bonded] = found.others[order[first]]
-    return np.where(nearest[nearest[:-1]] == np.arange(count), nearest[:-1], -1)
 
 
 def molecular_fractions(

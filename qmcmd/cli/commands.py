@@ -7,18 +7,28 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
 import qmcmd
+from qmcmd.analysis import correction
 from qmcmd.cli.options import Json, Shared, with_shared_options
-from qmcmd.io.atoms import describe, is_bulk, notes, summary
+from qmcmd.io.atoms import describe, is_bulk, summary
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
-from qmcmd.jobs.job import Job, prepare, read_input
-from qmcmd.jobs.source import QuantumMonteCarlo
+from qmcmd.jobs.check import plan
+from qmcmd.jobs.eos import EquationOfState
+from qmcmd.jobs.forces import Forces
+from qmcmd.jobs.inspect import inspected
+from qmcmd.jobs.job import Job
+from qmcmd.jobs.label import Label
+from qmcmd.jobs.learn import Learn
+from qmcmd.jobs.md import Dynamics
+from qmcmd.jobs.relax import Relax
+from qmcmd.jobs.train import Train
+from qmcmd.qmc.source import notes
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,6 +37,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 Structure = Annotated[Path, typer.Argument(help="Any file that ASE reads, or i-PI's xyz.")]
+AnyJob = TypeVar("AnyJob", bound=Job)
 RunDirectory = Annotated[Path, typer.Argument(help="The folder of a run.")]
 
 
@@ -48,7 +59,7 @@ def _main(
 def inspect(structure: Structure, shared: Shared) -> None:
     """Say what was understood, and compute nothing."""
     settings = resolve(shared.config, shared.options)
-    (atoms,), (system,), warnings = read_input("inspect", structure, settings)
+    atoms, system, warnings = inspected(structure, settings)
     if shared.as_json:
         print(json.dumps(describe(atoms, system, warnings) | {"bulk": is_bulk(atoms, settings)}))
     else:
@@ -60,20 +71,12 @@ def inspect(structure: Structure, shared: Shared) -> None:
 @with_shared_options
 def forces(structure: Structure, shared: Shared) -> None:
     """Energy, forces and stress of one structure."""
-    job = _prepare("forces", structure, shared)
-    from qmcmd.analysis.report import write_report
-    from qmcmd.cli.printing import print_frame
-
-    with job.start() as run:
-        if not run.frames:
-            run.optimize(job.atoms)
-            run.store(run.measure(job.atoms))
-        write_report(job.folder)
-        frame = run.frames[0]
+    (job := _prepare(Forces, structure, shared)).run()
+    frame = job.folder.frames()[0]
     if shared.as_json:
         print(json.dumps(frame.to_json() | {"output": str(job.folder.path)}))
     else:
-        print_frame(frame)
+        import_module("qmcmd.cli.printing").print_frame(frame)
 
 
 @app.command()
@@ -101,7 +104,7 @@ def md(
         "pressure": pressure,
         "every": every,
     }
-    _run_flow("md", structure, shared.with_options(md=section))
+    _run_flow(Dynamics, structure, shared.with_options(md=section))
 
 
 @app.command()
@@ -113,7 +116,7 @@ def relax(
     steps: Annotated[int | None, typer.Option(help="Most moves; by default 60.")] = None,
 ) -> None:
     """Relax the positions, and the cell too when a pressure is given."""
-    _run_flow("relax", structure, shared.with_options(relax={"pressure": pressure, "steps": steps}))
+    _run_flow(Relax, structure, shared.with_options(relax={"pressure": pressure, "steps": steps}))
 
 
 @app.command()
@@ -126,14 +129,14 @@ def eos(
     ] = None,
 ) -> None:
     """Energy and pressure against volume."""
-    _run_flow("eos", structure, shared.with_options(eos={"scales": scales or None}))
+    _run_flow(EquationOfState, structure, shared.with_options(eos={"scales": scales or None}))
 
 
 @app.command()
 @with_shared_options
 def label(structures: Structure, shared: Shared) -> None:
     """Label every frame of a file, as training data for force fields."""
-    _run_flow("label", structures, shared)
+    _run_flow(Label, structures, shared)
 
 
 @app.command()
@@ -144,10 +147,7 @@ def train(
     steps: Annotated[int, typer.Option(min=1, help="A larger number continues a training.")] = 1000,
 ) -> None:
     """Train one wave function on every periodic frame of a file, for use with --wavefunction."""
-    job = _prepare("train", structures, shared)
-    with job.start() as run:
-        assert isinstance(run.source, QuantumMonteCarlo)
-        run.source.engine.pretrain(read_input("train", structures, job.settings)[1], steps)
+    (job := _prepare(Train, structures, shared)).train(steps)
     output = str(job.folder.path)
     print(
         json.dumps({"output": output}) if shared.as_json else f"Use it with --wavefunction {output}"
@@ -172,7 +172,7 @@ def learn(
         "target_error": target_error,
     }
     dynamics = {"timestep": timestep, "pressure": pressure}
-    _run_flow("learn", structures, shared.with_options(learn=section, md=dynamics))
+    _run_flow(Learn, structures, shared.with_options(learn=section, md=dynamics))
 
 
 @app.command()
@@ -200,13 +200,11 @@ def check(
     frames: Annotated[int, typer.Option(help="How many to label.")] = 8,
 ) -> None:
     """Label frames of a potential's trajectory with QMC, and correct its averages."""
-    from qmcmd.jobs import check
-
     folder = RunFolder(run_dir)
-    check.plan(folder, frames, shared.config, shared.options)
+    plan(folder, frames, shared.config, shared.options)
     _call_flow("check", run_dir, shared.output, shared, frames)
-    record = check.read(folder)
-    print(json.dumps(record) if shared.as_json else "\n".join(check.lines(record)))
+    record = correction.read(folder)
+    print(json.dumps(record) if shared.as_json else "\n".join(correction.lines(record)))
 
 
 @app.command()
@@ -241,17 +239,17 @@ def doctor(
     import_module("qmcmd.cli.doctor").doctor(ranks, folder, as_json)
 
 
-def _prepare(command: str, structure: Path, shared: Shared) -> Job:
-    job = prepare(command, structure, shared.output, shared.config, shared.options)
+def _prepare(kind: type[AnyJob], structure: Path, shared: Shared) -> AnyJob:
+    job = kind(structure, shared.output, shared.config, shared.options)
     job.folder.check_free()
     return job
 
 
-def _run_flow(command: str, structure: Path, shared: Shared) -> None:
-    job = _prepare(command, structure, shared)
-    _call_flow(command, structure, job.folder.path, shared)
+def _run_flow(kind: type[Job], structure: Path, shared: Shared) -> None:
+    job = _prepare(kind, structure, shared)
+    _call_flow(job.command, structure, job.folder.path, shared)
     frames, section = job.folder.frames(), job.settings.md
-    if command == "md":
+    if kind is Dynamics:
         frames = frames[: (section.steps or 0) // section.every + 1]
     _print_results(job.folder, frames, shared.as_json)
 

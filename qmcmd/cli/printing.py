@@ -7,12 +7,12 @@ from ase.symbols import Symbols
 from rich.console import Console
 from rich.table import Table
 
-from qmcmd.analysis.report.page import COLUMNS, table_rows
+from qmcmd.analysis.report import page
 from qmcmd.core.estimate import Estimate
 from qmcmd.io import size_correction
 from qmcmd.io.frame import Frame
 
-LEARNED_ROWS = 10
+FEW_ROWS = 10  # of frames that cost no samples, and so come by the thousand
 
 
 def print_frame(frame: Frame) -> None:
@@ -35,9 +35,10 @@ def print_frame(frame: Frame) -> None:
 
 
 def print_frames(frames: Sequence[Frame]) -> None:
-    table = Table(*COLUMNS, box=None)
-    is_learned = bool(frames) and not frames[-1].failure and frames[-1].force_covariance is None
-    for row in table_rows(frames)[-LEARNED_ROWS if is_learned else 0 :]:
+    is_long = len(frames) > 1 and not (frames[-1].failure or frames[-1].samples)
+    heading, *rows = page.table(frames, *[FEW_ROWS] * is_long)
+    table = Table(*heading, box=None)
+    for row in rows:
         table.add_row(*row)
     Console(width=100).print(table)
     if frames:

@@ -20,8 +20,10 @@ class Estimate(NamedTuple):
         return Estimate(self.mean * factor, self.error * abs(factor))
 
     def __str__(self) -> str:
-        """A scalar as -1.1745(12), with two digits of error."""
-        if np.ndim(self.mean) or not 0 < self.error < np.inf:
+        """A scalar as -1.1745(12), with two digits of error. Rounding is no error."""
+        if np.ndim(self.mean) or not self.error < np.inf:
             return f"{self.mean} +- {self.error}"
+        if self.error < 1e-11 * max(abs(self.mean), 1):
+            return f"{round(float(self.mean), 9) + 0.0:.6g}"
         digits = max(0, 1 - int(np.floor(np.log10(self.error))))
         return f"{self.mean:.{digits}f}({self.error * 10**digits:.0f})"

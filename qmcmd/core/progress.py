@@ -27,6 +27,10 @@ def silent(event: Event) -> None:
     pass
 
 
+def method_text(method: dict[str, str]) -> str:
+    return "\n".join(f"  {name}: {text}" for name, text in method.items())
+
+
 class Display:
     """A `Report` that draws."""
 

@@ -1,21 +1,45 @@
-"""The time steps of a run. Each depends on the seed and its number alone, so a run can resume."""
+"""The one loop of molecular dynamics.
 
-from collections.abc import Sequence
+A step's random numbers depend on the seed and its number alone, and the integrator's state is
+stored with each frame. So a run resumes to the bit.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 
-from qmcmd.analysis import diffusion, molecules
-from qmcmd.dynamics import DampedVerlet, NoisyLangevin, barostat, langevin
+from qmcmd.dynamics import DampedVerlet, NoisyLangevin, barostat, langevin, tracking
 from qmcmd.dynamics.freedom import DegreesOfFreedom, conserved_motions
 from qmcmd.dynamics.integrator import Integrator
 from qmcmd.dynamics.langevin import is_noiseless
 from qmcmd.dynamics.rescaling import rescale_momenta
+from qmcmd.dynamics.source import Evaluation, ForceSource, SourceCalculator
+from qmcmd.errors import ExtrapolationError
 from qmcmd.io.frame import Frame
-from qmcmd.settings import DAMPING, LANGEVIN_FRICTION, DynamicsSettings
+from qmcmd.settings import LANGEVIN_FRICTION, CalculationSettings, DynamicsSettings
 
 FLUID_FRICTION = 5e-4  # 1 / fs; it reaches the motions that collisions do not
+LONGEST_MOVE = 0.8  # Å in one step
+
+
+def integrate(
+    stepper: "Stepper", source: ForceSource, last: int, settings: CalculationSettings | None = None
+) -> Iterator[Evaluation]:
+    """Up to step `last`. It yields at each geometry, with the step that led there complete."""
+    atoms = stepper.atoms
+    calculator = atoms.calc = SourceCalculator(source, settings, is_moving=True)
+    while (step := stepper.step) <= last:
+        calculator.calculate(atoms)
+        stepper.arrive()
+        yield calculator.evaluation
+        stepper.leave()
+        if not np.abs(atoms.get_velocities()).max() * stepper.dynamics.dt < LONGEST_MOVE:
+            raise ExtrapolationError(
+                f"Stopped at step {step}, before a blow-up: an atom moves over {LONGEST_MOVE} Å in "
+                "one step. Take a shorter --timestep. The frames up to there are stored."
+            )
 
 
 class Stepper:
@@ -31,8 +55,7 @@ class Stepper:
         self.dynamics = _integrator(atoms, settings, np.random.default_rng([*seed, 2]))
         self.step = 0  # the number of the geometry that the atoms are at
         self.freedom = DegreesOfFreedom(atoms, settings.temperature is not None)
-        adapts = settings.temperature and settings.friction is None and atoms.pbc.any()
-        self._sites = diffusion.Sites(Frame.of(atoms)) if adapts else None
+        self._sites = tracking.Sites(Frame.of(atoms)) if _adapts(settings, atoms) else None
         self._drifts = conserved_motions(atoms)
         self._partners: np.ndarray | None = None
 
@@ -40,13 +63,13 @@ class Stepper:
         """End the step that led here. The atoms' calculator has the forces."""
         if self.step:
             self.dynamics.end_step()
-        offset = molecules.lifetime_steps(self.settings) % self.settings.every
+        offset = tracking.lifetime_steps(self.settings) % self.settings.every
         is_due = not self.step or self.step % self.settings.every == offset
         if offset and is_due and self.atoms.pbc.any():
-            self._partners = molecules.partners(self.atoms)
+            self._partners = tracking.partners(self.atoms)
 
-    def frame_fields(self) -> dict[str, Any]:
-        """What the dynamics adds to the frame of the step just ended."""
+    def state(self) -> dict[str, Any]:
+        """What the integrator stores with the frame of the step just ended."""
         return {"momenta": self.atoms.get_momenta(), "partners": self._partners}
 
     def leave(self) -> None:
@@ -56,13 +79,13 @@ class Stepper:
         if isinstance(dynamics, NoisyLangevin):
             dynamics.rng = random
         virial = 0.0 if settings.pressure is None else -atoms.get_stress()[:3].mean()
-        flows = False
+        is_fluid = False
         if self._sites and is_noiseless(atoms.calc):
             moves = self._sites.displacements(atoms.positions, atoms.cell.array)
-            flows = self._sites.are_left(moves)
-            dynamics.friction = (FLUID_FRICTION if flows else LANGEVIN_FRICTION) / units.fs
+            is_fluid = self._sites.are_left(moves)
+            dynamics.friction = (FLUID_FRICTION if is_fluid else LANGEVIN_FRICTION) / units.fs
         dynamics.begin_step()
-        if flows:
+        if is_fluid:
             rescale_momenta(atoms, self.freedom.count, self._drifts, thermal, dynamics.dt, random)
         if settings.pressure is not None:
             kinetic = self.freedom.count * thermal / 2 or self.freedom.kinetic_energy(
@@ -83,16 +106,26 @@ class Stepper:
                 self.leave()
 
 
+def describe(settings: DynamicsSettings, atoms: Atoms, is_noisy: bool) -> str:
+    scheme = "Langevin" + " with noise correction" * is_noisy
+    parts = [
+        f"{scheme if settings.temperature else 'velocity Verlet'}, {settings.timestep:g} fs",
+        f"friction {settings.first_friction:g} / fs",
+        "velocity rescaling once it is fluid" * (_adapts(settings, atoms) and not is_noisy),
+        "stochastic cell rescaling" * (settings.pressure is not None),
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def _adapts(settings: DynamicsSettings, atoms: Atoms) -> bool:
+    return bool(settings.temperature and settings.friction is None and atoms.pbc.any())
+
+
 def _integrator(
     atoms: Atoms, settings: DynamicsSettings, random: np.random.Generator
 ) -> Integrator:
-    timestep, temperature, friction = (
-        settings.timestep * units.fs,
-        settings.temperature,
-        settings.friction,
-    )
-    if friction is None:
-        friction = DAMPING if temperature is None else LANGEVIN_FRICTION
+    timestep, temperature = settings.timestep * units.fs, settings.temperature
+    friction = settings.first_friction
     if temperature is None:
         return DampedVerlet(atoms, timestep, friction / units.fs)
     if not atoms.get_momenta().any():

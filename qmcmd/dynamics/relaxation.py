@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.stats
+import scipy.special
 from ase import Atoms, units
 from ase.filters import FrechetCellFilter
 from ase.optimize.optimize import Dynamics
@@ -239,7 +239,7 @@ class NoisyRelaxation(Dynamics):
             variances[-9:] *= 2 - np.eye(3).ravel()  # a shear stands twice, with the same noise
         mean = forces.mean(0) @ free
         chi_squared = mean @ np.linalg.solve((free.T * variances) @ free, mean)
-        return bool(chi_squared < scipy.stats.chi2.ppf(0.9, free.shape[1]))
+        return bool(chi_squared < scipy.special.chdtri(free.shape[1], 0.1))
 
 
 def _advice(model: quadratic.Model) -> str | None:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.kernels.arrays import dot
+from qmcmd.core.kernels.pairs import screened
 from qmcmd.core.kernels.types import Array
-from qmcmd.qmc.hamiltonian.coulomb import screened
 
 
 def bare(x: Array, q: Array, kappa: Array | None = None) -> Array:

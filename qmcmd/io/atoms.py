@@ -9,22 +9,26 @@ from ase.constraints import FixAtoms, FixCartesian, FixCom, FixedLine, FixedPlan
 from ase.data import atomic_masses, covalent_radii
 from ase.neighborlist import neighbor_list
 from ase.units import fs
+from scipy.spatial import KDTree
 
 from qmcmd.core import lattice, units
+from qmcmd.core.neighbours import pairs
 from qmcmd.core.system import System, ions_of
 from qmcmd.errors import InputError
 from qmcmd.io import electrons
 from qmcmd.io.ground_state import may_have_high_spin
 from qmcmd.io.migration import PAST_NEON
 from qmcmd.io.text import read_text
-from qmcmd.qmc.finite_size.likely_error import LARGEST_HOLLOW, has_vacuum, likely_error
-from qmcmd.settings import Settings
+from qmcmd.settings import CalculationSettings
 
 MOST_MOLECULAR_ELECTRONS = 64
 HEAVIEST_BY_DEFAULT = 3  # with all electrons
 LONGEST_BOND = 1.35  # bond lengths
 RS_LIMITS = 0.3, 30.0
 THINNEST_CELL = 0.5  # bohr
+CLOSEST = 0.05  # Å
+DENSEST = 20.0  # atoms / Å^3
+LARGEST_HOLLOW = 5.5  # bohr from any nucleus; solid argon and hydrogen at no pressure stay below
 BULK_NEEDS = "--bulk is for a solid or a liquid"
 PER_ATOM_CONSTRAINTS = FixAtoms, FixCartesian, FixScaled, FixedLine, FixedPlane
 HYDROGEN_RADIUS = 0.37  # Å, half the bond of H2; the tabulated one is for bonds to other elements
@@ -66,7 +70,26 @@ def check_periodicity(atoms: Atoms) -> None:
         )
 
 
-def read_pseudopotentials(settings: Settings) -> str | None:
+def check_geometry(atoms: Atoms) -> None:
+    """What a potential needs of a structure. It has no limit of size."""
+    check_periodicity(atoms)
+    if not len(atoms):
+        raise InputError("The structure has no atoms.")
+    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
+        raise InputError("There is a NaN or an infinity in the positions or the cell.")
+    if atoms.pbc.any() and (
+        lattice.volume(atoms.cell.array) * DENSEST < len(atoms)
+        or lattice.widths(atoms.cell.array).min() < THINNEST_CELL * units.LENGTH / 10
+    ):
+        raise InputError("The cell is far too small or too thin for its atoms. Check its vectors.")
+    if len((close := pairs(atoms, CLOSEST)).centres):
+        raise InputError(
+            f"Atoms {close.centres[0]} and {close.others[0]} (counted from 0) lie on top of each "
+            "other. Remove the duplicate."
+        )
+
+
+def read_pseudopotentials(settings: CalculationSettings) -> str | None:
     """`ccecp`, `none` or a file's text, as `System` takes them; None leaves it to the elements."""
     choice = settings.pseudopotentials
     if choice is None or choice == PAST_NEON:
@@ -85,6 +108,15 @@ def default_pseudopotentials(numbers: np.ndarray) -> str:
     return "ccecp" if np.max(numbers, initial=0) > HEAVIEST_BY_DEFAULT else "none"
 
 
+def has_vacuum(positions: np.ndarray, cell: np.ndarray) -> bool:
+    """Whether the cell is a box around a molecule, a wire or a slab. In bohr."""
+    cell = lattice.reduction(cell) @ cell
+    nuclei = lattice.wrap(positions, cell) + (lattice.NEARBY @ cell)[:, None]
+    probes = lattice.monkhorst_pack((15, 15, 15)) % 1 @ cell + positions[0]
+    distances, _ = KDTree(nuclei.reshape(-1, 3)).query(lattice.wrap(probes, cell))
+    return bool(distances.max() > LARGEST_HOLLOW)
+
+
 def is_condensed(atoms: Atoms) -> bool:
     """Whether it is a solid or a liquid, and not a molecule, a box around one, or a slab."""
     cell, positions = atoms.cell.array / units.LENGTH, atoms.positions / units.LENGTH
@@ -92,13 +124,15 @@ def is_condensed(atoms: Atoms) -> bool:
     return bool(len(atoms) and atoms.pbc.all() and is_sound and not has_vacuum(positions, cell))
 
 
-def is_bulk(atoms: Atoms, settings: Settings) -> bool:
+def is_bulk(atoms: Atoms, settings: CalculationSettings) -> bool:
     if settings.bulk is not None:
         return settings.bulk
     return settings.twist is None and settings.twists is None and is_condensed(atoms)
 
 
-def to_system(atoms: Atoms, settings: Settings, pseudopotentials: str | None = None) -> System:
+def to_system(
+    atoms: Atoms, settings: CalculationSettings, pseudopotentials: str | None = None
+) -> System:
     """`pseudopotentials` that have been read before stand in for those of the settings."""
     check_periodicity(atoms)
     cell = atoms.cell.array / units.LENGTH if atoms.pbc.all() else None
@@ -119,7 +153,7 @@ def to_system(atoms: Atoms, settings: Settings, pseudopotentials: str | None = N
     return system
 
 
-def checked_system(atoms: Atoms, settings: Settings) -> System:
+def checked_system(atoms: Atoms, settings: CalculationSettings) -> System:
     """Of an input. What depends on the positions is checked here, and not again as they move."""
     system = to_system(atoms, settings)
     has_box = not is_condensed(atoms)
@@ -147,32 +181,6 @@ def _bonds(atoms: Atoms) -> np.ndarray | None:
     bonds = np.zeros((len(atoms),) * 2, bool)
     bonds[first, second] = True
     return bonds
-
-
-def notes(atoms: Atoms, system: System, settings: Settings) -> list[str]:
-    """What a run says once, before it computes."""
-    if is_bulk(atoms, settings):
-        lines = ["These are bulk values, with size corrections; --no-bulk gives the cell's own."]
-    else:
-        lines = _size_note(system, settings) if is_condensed(atoms) else []
-    if not system.has_pseudopotentials and max(system.numbers) > HEAVIEST_BY_DEFAULT:
-        lines.append(
-            "Warning: With all electrons, elements past lithium converge slowly and have very "
-            "noisy forces. Use --pseudopotentials ccecp."
-        )
-    return lines
-
-
-def _size_note(system: System, settings: Settings) -> list[str]:
-    """One line, for a solid or a liquid whose values are those of its cell."""
-    grid = settings.grid
-    twists = None if grid == "auto" else lattice.monkhorst_pack(grid) + system.twist
-    energy, pressure = likely_error(system, twists)
-    sizes = energy * units.ENERGY / len(system.numbers), pressure * units.PRESSURE
-    return [
-        "These are the values of this cell. The bulk's are likely to differ by about {:g} eV per "
-        "atom and {:g} GPa; --bulk corrects for that.".format(*(float(f"{x:.1g}") for x in sizes))
-    ]
 
 
 def _check_size(system: System) -> None:

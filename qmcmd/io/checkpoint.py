@@ -3,9 +3,10 @@
 import contextlib
 from pathlib import Path
 
-from qmcmd.io import hdf5
+from qmcmd.io import hdf5, migration
 
 NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+MODEL = "model.h5"
 
 
 def exists(folder: Path) -> bool:
@@ -21,13 +22,22 @@ def save(folder: Path, tree: hdf5.Tree) -> None:
             (folder / NEWEST).replace(folder / PREVIOUS)
 
 
+def read_model(path: Path) -> hdf5.Tree:
+    return migration.wave_function(hdf5.read(path, "model"))
+
+
+def _read(path: Path) -> hdf5.Tree:
+    tree = hdf5.read(path, "checkpoint")
+    return tree | {n: migration.wave_function(tree[n]) for n in tree.keys() & {"ensemble"}}
+
+
 def load(folder: Path) -> tuple[hdf5.Tree, str | None]:
     """The newest sound checkpoint, and a warning if that is not the last one written."""
     try:
-        return hdf5.read(folder / NEWEST, "checkpoint"), None
+        return _read(folder / NEWEST), None
     except hdf5.DamagedFileError as newest:
         try:
-            tree = hdf5.read(folder / PREVIOUS, "checkpoint")
+            tree = _read(folder / PREVIOUS)
         except hdf5.DamagedFileError as previous:
             raise hdf5.DamagedFileError(
                 f"No checkpoint can be read. {newest} {previous} Restore one from a backup, or "

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from qmcmd.errors import InputError
-from qmcmd.io.migration import migrated
+from qmcmd.io.migration import migrated_settings
 from qmcmd.io.text import plain_exponents, read_text
 from qmcmd.settings import (
     PRESETS,
@@ -36,7 +36,7 @@ def read_file(path: Path) -> dict[str, Any]:
     if not text.strip():
         raise InputError(f"{path} is empty.")
     try:
-        return migrated(tomllib.loads(plain_exponents(text)))
+        return migrated_settings(tomllib.loads(plain_exponents(text)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 

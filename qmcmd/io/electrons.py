@@ -8,7 +8,7 @@ from ase import Atoms
 from qmcmd.errors import InputError
 from qmcmd.io.ground_state import ground_spin
 from qmcmd.io.migration import LOWEST_SPIN
-from qmcmd.settings import Settings
+from qmcmd.settings import CalculationSettings
 
 CHARGE_KEYS = "charge", "total_charge", "tot_charge", "net_charge"
 MULTIPLICITY_KEYS = "multiplicity", "spin_multiplicity", "mult"
@@ -22,7 +22,7 @@ def stated(atoms: Atoms) -> dict[str, Any]:
     return {key: np.asarray(named[key]).tolist() for key in KEYS if key in named}
 
 
-def charge_of(atoms: Atoms, settings: Settings) -> int:
+def charge_of(atoms: Atoms, settings: CalculationSettings) -> int:
     return _charge(atoms) if settings.charge is None else settings.charge
 
 
@@ -30,7 +30,7 @@ def states_charge(atoms: Atoms) -> bool:
     return any(key in CHARGE_KEYS for key in stated(atoms)) or atoms.get_initial_charges().any()
 
 
-def given_spin(atoms: Atoms, settings: Settings) -> int | None:
+def given_spin(atoms: Atoms, settings: CalculationSettings) -> int | None:
     """Up minus down electrons, if the settings or the structure say."""
     if isinstance(settings.spin, int):
         return settings.spin
@@ -41,7 +41,9 @@ def given_spin(atoms: Atoms, settings: Settings) -> int | None:
     return _spin(atoms, int(atoms.numbers.sum()) - charge)
 
 
-def spins_of(atoms: Atoms, settings: Settings, neutral: int, is_isolated: bool) -> tuple[int, int]:
+def spins_of(
+    atoms: Atoms, settings: CalculationSettings, neutral: int, is_isolated: bool
+) -> tuple[int, int]:
     """Up and down electrons, of which there are `neutral` without a charge."""
     charge = charge_of(atoms, settings)
     if (electrons := neutral - charge) < 1:

@@ -1,7 +1,6 @@
 """A run's folder: its identity, lock, results and trajectory."""
 
 import contextlib
-import fcntl
 import json
 import os
 import platform
@@ -9,11 +8,12 @@ import time
 from collections.abc import Collection, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import ase.io
 import tomli_w
 from ase import Atoms
+from filelock import BaseFileLock, FileLock, Timeout
 
 from qmcmd.errors import InputError
 from qmcmd.io import blocks, checkpoint, hdf5
@@ -21,7 +21,7 @@ from qmcmd.io.config import flattened, nested, resolve
 from qmcmd.io.extxyz import extxyz, trajectory_text
 from qmcmd.io.frame import Frame
 from qmcmd.io.growing import GrowingFile
-from qmcmd.io.migration import migrated
+from qmcmd.io.migration import migrated_settings
 from qmcmd.io.potentials import POTENTIAL
 from qmcmd.io.stored_frames import StoredFrames
 from qmcmd.settings import Settings
@@ -51,7 +51,7 @@ def identity(settings: Settings) -> dict[str, Any]:
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lock: IO[str] | None = None
+        self._lock: BaseFileLock | None = None
         self._results, self._trajectory = (GrowingFile(path / n) for n in (RESULTS, TRAJECTORY))
 
     @property
@@ -74,7 +74,7 @@ class RunFolder:
         return record
 
     def settings(self) -> Settings:
-        return resolve(options=migrated(self.record()["settings"]))
+        return resolve(options=migrated_settings(self.record()["settings"]))
 
     def structure(self) -> Atoms:
         """The input as it was understood; of several, the last."""
@@ -118,15 +118,14 @@ class RunFolder:
 
     def check_free(self) -> None:
         if (self.path / LOCK).exists():
-            self._take_lock().close()
+            self._take_lock().release()
 
-    def _take_lock(self) -> IO[str]:
+    def _take_lock(self) -> BaseFileLock:
         """The kernel releases it however the process ends, so it is never stale."""
-        lock = (self.path / LOCK).open("a")
+        lock = FileLock(self.path / LOCK, blocking=False, thread_local=False)
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            lock.close()
+            lock.acquire()
+        except Timeout:
             raise FolderBusyError(f"Another run is writing {self.path} now.") from None
         return lock
 
@@ -179,10 +178,10 @@ class RunFolder:
         if self._lock is not None:
             self._results.drop_twin()
             self._trajectory.drop_twin()
-            self._lock.close()
+            self._lock.release()
             self._lock = None
 
-    def note_start(self, devices: list[str], frames: int) -> None:
+    def note_start(self, devices: Sequence[str], frames: int) -> None:
         versions = {"python": platform.python_version()}
         for name in PACKAGES:
             with contextlib.suppress(metadata.PackageNotFoundError):
@@ -198,6 +197,9 @@ class RunFolder:
 
     def note(self, **entries: Any) -> None:
         self._write_record(self.record() | entries)
+
+    def summarise(self, **entries: Any) -> None:
+        self.note(summary=self.record().get("summary", {}) | entries)
 
     def frames(self, count: int | None = None) -> Sequence[Frame]:
         """All, or the first `count`. They are read as they are used."""

@@ -11,13 +11,9 @@ from ase.constraints import FixAtoms, FixCartesian
 
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.system import System
 from qmcmd.io import size_correction
 from qmcmd.io.atoms import free_axes
-from qmcmd.io.electrons import stated
-from qmcmd.io.ground_state import ground_spin
 from qmcmd.io.hdf5 import Tree
-from qmcmd.qmc.observables.measurement import Measurement
 
 FACTORS = size_correction.FACTORS | {
     "pulay_pressure": units.PRESSURE,
@@ -52,7 +48,8 @@ class Frame:
     failure: str | None = None  # why there are no estimates
     free: np.ndarray | None = None  # (M, 3): false where a constraint holds an atom
     electrons: Tree | None = None  # `pseudopotentials`; `charge` and 2 S + 1 as `spin`, if unusual
-    partners: np.ndarray | None = None  # (M,); see `trajectory/molecules.py`
+    partners: np.ndarray | None = None  # (M,); see `dynamics/tracking.py`
+    method: dict[str, str] | None = None  # of QMC, in words
 
     @classmethod
     def of(cls, atoms: Atoms, **fields: Any) -> "Frame":
@@ -60,43 +57,6 @@ class Frame:
         arrays = atoms.get_atomic_numbers(), atoms.get_positions(), atoms.get_masses()
         free = free_axes(atoms) if atoms.constraints else None
         return cls(*arrays, atoms.get_momenta(), cell, free=free, **fields)
-
-    @classmethod
-    def measured(
-        cls,
-        atoms: Atoms,
-        system: System,
-        result: Measurement,
-        optimization: Tree,
-        pseudopotentials: str,
-    ) -> "Frame":
-        spin = abs(system.spins[0] - system.spins[1]) + 1
-        is_plain = spin <= 2 and ground_spin(atoms.numbers, system.charge) == spin - 1
-        is_worth_saying = system.charge or stated(atoms) or atoms.has("initial_charges")
-        electrons: Tree = {"pseudopotentials": pseudopotentials}
-        if is_worth_saying or not is_plain:
-            electrons |= {"charge": system.charge, "spin": spin}
-        warnings, parts = result.warnings, result.size_correction
-        if rollbacks := optimization["rollbacks"]:
-            warnings += (f"The optimisation diverged or met a NaN; rollbacks: {rollbacks}.",)
-        return cls.of(
-            atoms,
-            estimates={
-                name: estimate.scaled(factor)
-                for name, factor in FACTORS.items()
-                if (estimate := getattr(result, name)) is not None
-            },
-            force_covariance=result.force_covariance * units.FORCE**2,
-            samples=result.samples,
-            optimization={
-                "energies": optimization["energies"] * units.ENERGY,
-                "variances": optimization["variances"] * units.ENERGY**2,
-            },
-            observables=_with_errors(result.observables) or None,
-            size_correction=None if parts is None else size_correction.to_tree(parts),
-            warnings=warnings,
-            electrons=electrons,
-        )
 
     @property
     def noise(self) -> np.ndarray | float:
@@ -185,10 +145,8 @@ class Frame:
         for name in FACTORS:
             mean, error = self.estimates.get(name, (None, None))
             record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
-        if self.observables:
-            record["observables"] = _plain(self.observables)
-        if self.size_correction:
-            record["size_correction"] = _plain(self.size_correction)
+        for name in "observables", "size_correction", "method":
+            record |= {name: _plain(tree)} if (tree := getattr(self, name)) else {}
         return record | {
             "samples": self.samples,
             "optimization_steps": self.optimization_steps,
@@ -200,7 +158,7 @@ class Frame:
 
     def to_tree(self) -> Tree:
         tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        tree |= _with_errors(tree.pop("estimates"))
+        tree |= with_errors(tree.pop("estimates"))
         return tree | {"warnings": "\n".join(self.warnings) or None}
 
     @classmethod
@@ -223,7 +181,7 @@ class Frame:
         return ", ".join(parts)
 
 
-def _with_errors(estimates: dict[str, Estimate]) -> Tree:
+def with_errors(estimates: dict[str, Estimate]) -> Tree:
     errors = {f"{name}_error": each.error for name, each in estimates.items()}
     return {name: each.mean for name, each in estimates.items()} | errors
 

@@ -8,15 +8,15 @@ from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.neighbours import check_geometry
 from qmcmd.core.pseudopotentials import name_of
 from qmcmd.errors import InputError
 from qmcmd.io import electrons
+from qmcmd.io.atoms import check_geometry
 from qmcmd.io.folder import LABELS, RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.io.hdf5 import Tree
 from qmcmd.io.structures import read_structures
-from qmcmd.settings import Settings
+from qmcmd.settings import CalculationSettings
 
 SHIPPED = "none", "ccecp"  # pseudopotentials that need no text
 # In any case of letters. A reference value wins over a plain one, which may be a model's.
@@ -58,8 +58,10 @@ def _electrons(atoms: Atoms, text: str | None) -> Tree | None:
     is_own = "qmcmd_format_version" in atoms.info
     # Another code's cell may state the magnetisation that came out, and no state that was chosen.
     if is_own or (electrons.stated(atoms) and not atoms.pbc.any()):
-        spin = electrons.given_spin(atoms, Settings()) if electrons.stated(atoms) else None
-        known["charge"] = electrons.charge_of(atoms, Settings())
+        spin = (
+            electrons.given_spin(atoms, CalculationSettings()) if electrons.stated(atoms) else None
+        )
+        known["charge"] = electrons.charge_of(atoms, CalculationSettings())
         known |= {} if spin is None else {"spin": abs(spin) + 1}
     if is_own and "pseudopotentials" in atoms.info:
         known["pseudopotentials"] = str(atoms.info["pseudopotentials"])

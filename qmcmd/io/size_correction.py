@@ -6,7 +6,6 @@ from typing import Any
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.io.hdf5 import Tree
-from qmcmd.qmc.observables.measurement import SizeCorrection
 
 PARTS = {"one_body": "One-body", "potential": "Two-body potential", "kinetic": "Two-body kinetic"}
 FACTORS = {
@@ -16,19 +15,6 @@ FACTORS = {
     "pressure": units.PRESSURE,
 }
 COLUMNS = "Size correction", "Energy (eV)", "Pressure (GPa)"
-
-
-def to_tree(correction: SizeCorrection) -> Tree:
-    tree: Tree = {part: {} for part in PARTS}
-    for part, estimates in correction.parts.items():
-        for name, estimate in estimates.items():
-            tree[part][name], tree[part][f"{name}_error"] = estimate.scaled(FACTORS[name])
-    curves = correction.structure_factor
-    return tree | {
-        "remaining": {name: size * FACTORS[name] for name, size in correction.remaining.items()},
-        "twists": correction.twists,
-        "structure_factor": curves | {name: curves[name] / units.LENGTH for name in ("k", "fit_k")},
-    }
 
 
 def flattened(tree: Tree) -> Iterator[tuple[str, Any]]:

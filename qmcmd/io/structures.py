@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
-from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
 from ase.units import Bohr, fs
 
 from qmcmd.errors import InputError
@@ -71,11 +71,11 @@ def read_structures(
         raise InputError(
             f"Unknown --format `{format}`. Use `ipi` or a name from `ase info --formats`."
         )
-    (data, name), source = plain.unpacked(path), Source(path, "", units, elements)
+    data, source = plain.read_bytes(path), Source(path, "", units, elements)
     if data.startswith(BINARY_STARTS):
         frames = read_with_ase(path, format, path)
     else:
-        frames = _read_text(source, plain.decode(data, path), name, format)
+        frames = _read_text(source, plain.decode(data), get_compression(path.name)[0], format)
     if not frames or not all(map(len, frames)):
         raise InputError(f"{path} holds no atoms.")
 

@@ -1,26 +1,17 @@
 """Text files as people save them."""
 
-import bz2
-import codecs
-import gzip
-import io
 import lzma
 import re
 import zlib
 from pathlib import Path
-from typing import Any
+
+import chardet
+from ase.io.formats import open_with_compression
 
 from qmcmd.errors import InputError
 
 LARGEST_FILE = 2**30
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "iso8859-1"
 FORTRAN_EXPONENT = re.compile(
     r"(?<![^\s=,\[(])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![^\s,\])])"
 )
@@ -30,49 +21,28 @@ LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff
 
 
 def read_bytes(path: Path) -> bytes:
+    """Unpacked, if its name ends in .gz, .bz2 or .xz."""
     try:
-        if path.stat().st_size > LARGEST_FILE:
-            raise InputError(f"{path} is larger than the limit of 1 GiB.")
-        return path.read_bytes()
+        with open_with_compression(str(path), "rb") as file:
+            data: bytes = file.read(LARGEST_FILE + 1)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-
-
-def unpacked(path: Path) -> tuple[bytes, str]:
-    """The contents and the name that the file has without its compression."""
-    data = read_bytes(path)
-    packer = next((each for mark, each in PACKERS.items() if data.startswith(mark)), None)
-    if packer is None:
-        return data, path.name
-    try:
-        with packer.open(io.BytesIO(data)) as file:
-            data = file.read(LARGEST_FILE + 1)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"{path} cannot be unpacked: {error}. It may be cut off.") from None
+        cause = getattr(error, "strerror", None) or f"{error}. It may be cut off"
+        raise InputError(f"{path} cannot be read: {cause}.") from None
     if len(data) > LARGEST_FILE:
-        raise InputError(f"{path} unpacks to more than the limit of 1 GiB.")
-    return data, path.stem if path.suffix in (".gz", ".bz2", ".xz") else path.name
+        raise InputError(f"{path} is larger than the limit of 1 GiB.")
+    return data
 
 
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path), path)
+    return decode(read_bytes(path))
 
 
-def decode(data: bytes, path: Path) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Latin-1."""
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if not encoding.startswith("utf-8"):
-            raise InputError(f"{path} is cut off, or is not {encoding} text.") from None
-        # Numbers and symbols are ASCII in every code page, so the choice touches only comments.
-        text = data.decode("latin-1")
-    text = COLOUR_CODE.sub("", text)
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, and without what a terminal or a word processor adds."""
+    encoding = chardet.detect(data, include_encodings=ENCODINGS, no_match_encoding=None)["encoding"]
+    text = COLOUR_CODE.sub("", data.decode(encoding or "utf-8", errors="replace"))
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(LOOKALIKES)
 
 

@@ -1,4 +1,4 @@
-"""What fresh QMC labels say of the averages of a potential's trajectory."""
+"""`check`: what fresh QMC labels say of the averages of a potential's trajectory."""
 
 import hashlib
 import json
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from qmcmd.analysis.averages import UNITS
+from qmcmd.analysis.correction import CHECK, CHECK_VERSION
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.statistics.residuals import rms_without_noise
 from qmcmd.errors import CalculationError, InputError
@@ -18,11 +18,10 @@ from qmcmd.io.atoms import checked_system
 from qmcmd.io.config import given_settings, merge, resolve
 from qmcmd.io.folder import RunFolder, identity
 from qmcmd.io.frame import Frame
-from qmcmd.jobs.defaults import with_defaults
-from qmcmd.jobs.source import load_potential
+from qmcmd.jobs.label import with_cheap_defaults
 from qmcmd.potential.provenance import Provenance
+from qmcmd.potential.source import load_potential
 
-CHECK, CHECK_VERSION = "check.json", 1
 FRAMES = 8
 
 
@@ -59,22 +58,23 @@ def plan(
         raise InputError("`check` computes with QMC, so it takes no --potential.")
     # The labels' own Hamiltonian; and the charge and spin of the run, or else of the labels.
     known = record.get("provenance")
-    provenance = Provenance.from_tree(known) if known else load_potential(own).provenance
+    provenance = Provenance.from_tree(known) if known else load_potential(own.potential).provenance
     stated = {"spin": electrons.given_spin(start, own)}
     if own.charge is not None or electrons.states_charge(start):
         stated["charge"] = electrons.charge_of(start, own)
     given = merge(merge({}, stated), given)
     inherited = provenance.defaults(structures, resolve(options=given))
-    options = with_defaults("check", merge(inherited, given), structures)
+    options = with_cheap_defaults(merge(inherited, given), structures)
     settings = resolve(options=options)
     provenance.check_labelling(structures[0], settings)
     checked_system(structures[0], settings)
-    mark = hashlib.sha256(json.dumps([indices, identity(settings)]).encode()).hexdigest()[:6]
+    text = json.dumps([indices, identity(settings)], sort_keys=True)
+    mark = hashlib.sha256(text.encode()).hexdigest()[:6]
     return Plan(indices, frames, structures, averages, options, folder.path / f"check-{mark}")
 
 
 def write(folder: RunFolder, plan: Plan, labelled: RunFolder) -> None:
-    """The mean of QMC minus the potential. Its error is the frames' scatter, or their noise."""
+    """The mean of QMC minus the potential. Its error is the frames' spread, or their noise."""
     both = zip(labelled.frames(), plan.frames, strict=True)
     found = [(label.estimates, frame.estimates) for label, frame in both if not label.failure]
     if len(found) < 2:
@@ -105,29 +105,3 @@ def write(folder: RunFolder, plan: Plan, labelled: RunFolder) -> None:
         "output": str(labelled.path),
     }
     hdf5.write_text(folder.path / CHECK, json.dumps(record, indent=1, sort_keys=True))
-
-
-def read(folder: RunFolder) -> dict[str, Any] | None:
-    path = folder.path / CHECK
-    record = json.loads(path.read_text(encoding="utf-8")) if path.exists() else None
-    if record and record["format_version"] > CHECK_VERSION:
-        raise InputError(f"{path} has a format version that needs a newer qmcmd.")
-    return record
-
-
-def lines(record: dict[str, Any] | None) -> list[str]:
-    if not record:
-        return []
-    found = [f"Checked by QMC on {len(record['frames'])} frames, up to {record['frames'][-1]}:"]
-    for name in (name for name in UNITS if name in record["correction"]):
-        shift, total = (
-            Estimate(record[part][name], record[part][f"{name}_error"])
-            for part in ("correction", "corrected")
-        )
-        found.append(
-            f"  {name}: a correction of {shift} {UNITS[name]}, to a run too short for an average"
-            if total.mean is None
-            else f"  {name} {total} {UNITS[name]}, after a correction of {shift}"
-        )
-    forces = Estimate(record["force_deviation"], record["force_deviation_error"])
-    return [*found, f"  forces differ by {forces} eV/Å rms, without the noise"]

@@ -16,9 +16,8 @@ from qmcmd.io import electrons
 from qmcmd.io.atoms import read_pseudopotentials, to_system
 from qmcmd.io.config import flattened, merge, nested, resolve, validated
 from qmcmd.io.folder import FREE_ON_RESUME, RunFolder, identity
-from qmcmd.io.migration import former_defaults, migrated
-from qmcmd.jobs.defaults import with_defaults
-from qmcmd.jobs.source import load_potential
+from qmcmd.io.migration import former_defaults, migrated_settings
+from qmcmd.potential.source import load_potential
 from qmcmd.settings import Settings
 
 OF_THIS_START = "ranks", "format", "units", "elements"
@@ -33,11 +32,12 @@ def place(
     frames: list[Atoms],
     given: dict[str, Any],
     output: str | Path | None,
+    with_defaults: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> tuple[RunFolder, Settings]:
     """Without an `output`, the same command finds its folder again, and another gets its own."""
 
     def fresh() -> Settings:
-        return resolve(options=with_defaults(command, given, frames))
+        return resolve(options=with_defaults(given))
 
     if output is None:
         folder = _default_folder(command, source, frames, given, fresh)
@@ -93,7 +93,9 @@ def digest(frames: list[Atoms], settings: Settings) -> str:
     if (text := read_pseudopotentials(settings)) not in (None, "ccecp", "none"):
         parts.append(hashlib.sha256(str(text).encode()).hexdigest())
     if settings.potential is not None:
-        parts.append(hashlib.sha256(load_potential(settings).weights.tobytes()).hexdigest())
+        parts.append(
+            hashlib.sha256(load_potential(settings.potential).weights.tobytes()).hexdigest()
+        )
     return "+".join(parts)
 
 
@@ -130,7 +132,10 @@ def _default_folder(
     for folder in map(RunFolder, others):
         with contextlib.suppress(InputError):
             record = folder.record()
-            former, stored = former_defaults(record["settings"]), migrated(record["settings"])
+            former, stored = (
+                former_defaults(record["settings"]),
+                migrated_settings(record["settings"]),
+            )
             changed = {
                 name: value
                 for name, value in flattened(stored).items()

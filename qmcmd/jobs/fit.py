@@ -1,4 +1,4 @@
-"""Potentials from labels, written into a run's folder."""
+"""`fit`: a potential from labels, written into a run's folder."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,24 +13,20 @@ from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_labels
 from qmcmd.io.potentials import POTENTIAL
 from qmcmd.jobs import continuation
-from qmcmd.jobs.source import load_potential
 from qmcmd.potential.model import Potential
 from qmcmd.potential.provenance import Provenance
+from qmcmd.potential.source import load_potential
 from qmcmd.potential.training import regression
 from qmcmd.potential.training.rows import Rows
-from qmcmd.settings import Settings
+from qmcmd.settings import FitSettings
 
 
 class Fitter:
-    """Fits a list of labels that may grow. The terms are the start's, or suit the `structures`."""
+    """Fits a list of labels that may grow. The basis is the start's, or suits the `structures`."""
 
-    def __init__(self, structures: Sequence[Atoms], settings: Settings) -> None:
-        self.start = load_potential(settings) if settings.potential else None
-        self._basis = (
-            self.start.basis
-            if self.start
-            else regression.basis_for(structures, settings.fit.cutoff, settings.fit.terms)
-        )
+    def __init__(self, structures: Sequence[Atoms], fit: FitSettings, start: str | None) -> None:
+        self.start, size = load_potential(start) if start else None, (fit.cutoff, fit.terms)
+        self._basis = self.start.basis if self.start else regression.basis_for(structures, *size)
         self._rows: list[Rows] = []
 
     def provenance(self, labels: Sequence[Frame]) -> Provenance:
@@ -45,12 +41,8 @@ class Fitter:
         potential = regression.fit(self._basis, self._rows, self.start)
         potential = replace(potential, provenance=self.provenance(labels))
         potential.write(folder.path / POTENTIAL)
-        summary = {
-            "potential": str(folder.path / POTENTIAL),
-            "labels": len(labels),
-            "held_out": potential.validation.get("held_out", {}),
-        }
-        folder.note(summary=folder.record().get("summary", {}) | summary)
+        held_out, path = potential.validation.get("held_out", {}), str(folder.path / POTENTIAL)
+        folder.summarise(potential=path, labels=len(labels), held_out=held_out)
         return potential
 
 
@@ -61,7 +53,7 @@ def fit_files(
     labels = [label for path in paths for label in read_labels(path)]
     structures = [replace(label, electrons=None).to_atoms() for label in labels]
     folder, settings = continuation.place("fit", paths[0], structures, given, output)
-    fitter = Fitter(structures, settings)
+    fitter = Fitter(structures, settings.fit, settings.potential)
     fitter.provenance(labels)  # refuses before anything is written
     for atoms in structures if fitter.start else ():
         cast(Potential, fitter.start).check(atoms)

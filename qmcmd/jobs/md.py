@@ -1,104 +1,101 @@
-"""Many time steps on a learned potential, watched and stored in blocks."""
+"""`md`: molecular dynamics, stored as it goes, and its averages."""
 
 import contextlib
-import dataclasses
-import time
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, cast
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from ase import Atoms
 from threadpoolctl import threadpool_limits
 
+from qmcmd.analysis.averages import summarise
 from qmcmd.core.allocator import keep_freed_memory
-from qmcmd.core.progress import Event
-from qmcmd.dynamics.loop import Stepper
-from qmcmd.errors import ExtrapolationError
+from qmcmd.dynamics import NoisyLangevin, loop
+from qmcmd.errors import ExtrapolationError, InputError
+from qmcmd.io.atoms import has_bond_constraints
 from qmcmd.io.frame import Frame
-from qmcmd.jobs.extrapolation import REMEDY, Stay
+from qmcmd.jobs.job import Job
+from qmcmd.jobs.recorder import Recorder
 from qmcmd.jobs.run import Run
-from qmcmd.jobs.source import Learned
-from qmcmd.potential.calculator import CHECK_EVERY, DynamicsCalculator
-from qmcmd.potential.model import Assessment
 
-SECONDS_PER_BLOCK = 3
-LEAD = 3  # steps that may be taken before a geometry's assessment is in
-LONGEST_MOVE = 0.8  # Å in one step
+SHORTEST = 100.0  # fs; a run that ends sooner has not left its start
+MOST_JUDGED = 64  # frames
+
+
+def check_motion(job: Job) -> None:
+    for atoms in job.structures:
+        if not (atoms.get_masses() > 0).all() or not np.isfinite(atoms.get_momenta()).all():
+            raise InputError("Masses must be positive, and momenta finite.")
+        if job.settings.md.pressure is not None and has_bond_constraints(atoms):
+            raise InputError(
+                "A constant pressure needs the virial of constraints between atoms, which ASE does "
+                "not give. Constrain single atoms only, or leave --pressure out."
+            )
+    if job.settings.md.pressure is not None:
+        job.check_cell()
+
+
+class Dynamics(Job):
+    command = "md"
+    more_steps: int | None = None  # new frames of this start
+
+    def check(self) -> None:
+        if self.settings.md.steps is None:
+            raise InputError("Give the number of time steps, with --steps or as `md.steps`.")
+        check_motion(self)
+
+    def method(self) -> dict[str, str]:
+        return {"dynamics": loop.describe(self.settings.md, self.atoms, self.source.is_noisy)}
+
+    def compute(self, run: Run) -> None:
+        md = self.settings.md
+        stepper = loop.Stepper(self.atoms, md, self.settings.seed)
+        count, spare = divmod(md.steps or 0, md.every)
+        if spare:
+            run.warn(f"the last {spare} steps would not be stored, so they are not run.")
+        stepper.resume(run.frames)
+        last = md.every * (range(len(run.frames), count + 1)[: self.more_steps].stop - 1)
+        try:
+            advance(run, stepper, last)
+            frames = run.frames[: count + 1]
+            summary = self._judged(frames, summarise(frames, md, self.atoms), len(frames) > count)
+        except ExtrapolationError as error:
+            self.folder.note(summary={"averages": None, "stopped": str(error)})
+            raise
+        if isinstance(dynamics := stepper.dynamics, NoisyLangevin) and run.source.is_noisy:
+            summary |= {"noise_share": dynamics.noise_share, "advice": dynamics.advice}
+            run.say(f"Force noise causes {dynamics.noise_share:.1%} of the friction.")
+        self.folder.note(summary=summary)
+
+    def _judged(self, frames: Sequence[Frame], summary: dict, is_finished: bool) -> dict[str, Any]:
+        """The `summary`, if the forces hold for the frames that it averages."""
+        if not (averages := summary["averages"]):
+            return summary
+        # A run that has no averages yet may still have been on its way in the first half.
+        first = max(averages["first_frame"], bool(averages["steps_needed"]) * (len(frames) // 2))
+        chosen, md = frames[first :: 1 + (len(frames) - first) // MOST_JUDGED], self.settings.md
+        if not (text := self.source.departure(chosen, self.atoms, md)):
+            return summary
+        if is_finished and (len(frames) - 1) * md.every * md.timestep >= SHORTEST:
+            raise ExtrapolationError(f"The run gives no averages. {text}")
+        return {"averages": None, "stopped": f"No averages so far. {text}"}
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
-def advance(run: Run, stepper: Stepper, last: int) -> None:
-    """Up to step `last`, which is one that is stored. Raises LostError before a blow-up."""
-    assert isinstance(run.source, Learned)
-    keep_freed_memory()
-    atoms, settings = stepper.atoms, stepper.settings
-    calculator = atoms.calc = DynamicsCalculator(run.source.potential, quiet=True)
-    with contextlib.closing(Watch(run, atoms)) as watch:
+def advance(run: Run, stepper: loop.Stepper, last: int) -> None:
+    """Up to step `last`, which is one that is stored."""
+
+    def take_steps(end: int) -> None:
         try:
-            while (step := stepper.step) <= last:
-                atoms.get_forces()
-                stepper.arrive()
-                if step % settings.every == 0 or step % CHECK_EVERY == 0:
-                    watch.add(step, calculator.assessor(), stepper.frame_fields())
-                watch.catch_up(step - LEAD)
-                stepper.leave()
-                if not np.abs(atoms.get_velocities()).max() * stepper.dynamics.dt < LONGEST_MOVE:
-                    raise ExtrapolationError(
-                        f"Stopped at step {step}, before a blow-up: an atom moves over "
-                        f"{LONGEST_MOVE} Å in one step. Take a shorter --timestep. {REMEDY}"
-                    )
+            for evaluation in loop.integrate(stepper, run.source, end, run.settings):
+                recorder.add(evaluation)
         finally:
-            watch.catch_up(last)
+            recorder.catch_up(end)
+        if advice := getattr(stepper.dynamics, "advice", None):
+            run.warn(advice)
 
-
-class Watch:
-    """Assesses geometries and stores them. That costs as much as a step, so a second thread helps.
-
-    They are judged in their order, so nothing is stored past one that is lost.
-    """
-
-    def __init__(self, run: Run, atoms: Atoms) -> None:
-        self._run, self._thread = run, ThreadPoolExecutor(1)
-        self._waiting: deque[tuple[int, Future[Assessment], dict[str, Any]]] = deque()
-        self._block: list[Frame] = []
-        self._unstored: tuple[str, ...] = ()  # a warning from between the stored frames
-        self._has_warned = False
-        self._stay = Stay(cast(Learned, run.source).potential.domain, atoms, run.settings.md)
-        self._written = time.monotonic()
-
-    def add(self, step: int, assess: Callable[[], Assessment], fields: dict[str, Any]) -> None:
-        self._waiting.append((step, self._thread.submit(assess), fields))
-
-    def catch_up(self, last: int) -> None:
-        try:
-            while self._waiting and self._waiting[0][0] <= last:
-                step, future, fields = self._waiting.popleft()
-                self._judge(step, future.result(), fields)
-        except BaseException:
-            self._waiting.clear()  # the stored frames must have no gap
-            raise
-
-    def close(self) -> None:
-        self._thread.shutdown(cancel_futures=True)
-        self._run.store_block(self._block)
-
-    def _judge(self, step: int, assessment: Assessment, fields: dict[str, Any]) -> None:
-        run, settings = self._run, self._run.settings.md
-        self._unstored = warnings = assessment.frame.warnings or self._unstored
-        if assessment.is_extrapolating:
-            raise ExtrapolationError(f"Stopped at step {step}. {warnings[0]} {REMEDY}")
-        if step % CHECK_EVERY == 0:
-            self._stay.add(step, assessment.state, fields["momenta"])
-        if warnings and not self._has_warned:
-            run.say(f"Warning: step {step}. {warnings[0]}")
-            self._has_warned = True
-        if step % settings.every == 0:
-            frame = dataclasses.replace(assessment.frame, warnings=warnings, **fields)
-            self._block.append(frame)
-            self._unstored = ()
-        if self._block and time.monotonic() - self._written > SECONDS_PER_BLOCK:
-            finished, self._block, self._written = self._block, [], time.monotonic()
-            run.store_block(finished)
-            run.report(Event(str(finished[-1]), "dynamics", step, settings.steps or 0))
+    keep_freed_memory()
+    with contextlib.closing(Recorder(run, stepper)) as recorder:
+        while stepper.step <= last:
+            end = min(last, stepper.step + run.source.block - 1)
+            run.task("move nuclei", functools.partial(take_steps, end))

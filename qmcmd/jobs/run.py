@@ -1,43 +1,49 @@
 """A sequence of geometries computed by one source of forces, and stored as they come."""
 
 import re
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 from ase import Atoms
 
-from qmcmd.core.progress import Display, Event, Report, silent
+from qmcmd.core.progress import Display, Event, Report, method_text, silent
+from qmcmd.dynamics.source import ForceSource, Task
 from qmcmd.errors import InputError
 from qmcmd.io.folder import RESULTS, RunFolder
 from qmcmd.io.frame import Frame
-from qmcmd.jobs.source import ForceSource, OpenSource
-from qmcmd.settings import Settings
+from qmcmd.settings import CalculationSettings
+
+
+def directly(name: str, work: Callable[[], Any]) -> Any:
+    """The `Task` of a job that no orchestrator watches."""
+    return work()
 
 
 class Run:
     """Continues from what the folder holds. The caller has opened the folder.
 
-    Where every rank has a `Run`, only the one that `leads` writes.
+    Where every rank has a `Run`, only the one that `leads` writes. `method` adds to the source's.
     """
-
-    source: ForceSource
 
     def __init__(
         self,
-        settings: Settings,
+        settings: CalculationSettings,
         folder: RunFolder | None,
-        open_source: OpenSource,
+        source: ForceSource,
         greeting: str = "",
+        task: Task = directly,
+        method: dict[str, str] | None = None,
         leads: bool = True,
         quiet: bool = False,
     ) -> None:
-        self.settings, self.folder, self._leads = settings, folder, leads
-        self._open_source, self._display = open_source, Display()
+        self.settings, self.folder, self.source, self.task = settings, folder, source, task
+        self._leads, self._method, self._display = leads, method or {}, Display()
         self.report: Report = self._display if leads and not quiet else silent
         self.count = 0  # of the frames so far
         self._latest: Sequence[Frame] = ()
         self._warned: set[str] = set()
-        self.say(greeting)
+        self._noted: object = None
+        self.say("\n".join(filter(None, [greeting, method_text(self._method)])))
         try:
             self.restart()
         except BaseException:
@@ -50,33 +56,25 @@ class Run:
         return self._latest if self.folder is None else self.folder.frames(self.count)
 
     def restart(self) -> None:
-        """Start a new source from the last checkpoint."""
-        self._close_source()
+        """Open the source anew, from its last checkpoint."""
+        self.source.close()
         folder = self.folder
-        stored, path = (
-            (0, None) if folder is None else (len(folder.frames()), folder.path.resolve())
-        )
-        self.source = self._open_source(self.settings, path, self.report)
-        if folder is None:
-            return
-        count, devices = self.source.resume(stored)
-        if count > stored:
-            raise InputError(f"{folder.path / RESULTS} lacks frames that the checkpoint counts.")
+        stored, path = (len(folder.frames()), folder.path.resolve()) if folder else (0, None)
         # A frame that was stored just before an interruption is computed again, to the bit.
-        self.count = count
-        if self._leads:
+        self.count = self.source.open(path, stored, self.report, self.task)
+        if folder and self.count > stored:
+            raise InputError(f"{folder.path / RESULTS} lacks frames that the checkpoint counts.")
+        if folder and self._leads:
             if folder.record()["starts"]:
-                self.say(f"Resuming {folder.path} after {count} frames.")
-            folder.note_start(devices, count)
+                self.say(f"Resuming {folder.path} after {self.count} frames.")
+            folder.note_start(self.source.devices, self.count)
             folder.rewrite_trajectory(self.frames)
+            self._note_method(folder)
 
-    def optimize(self, atoms: Atoms) -> None:
-        self.source.prepare(atoms, self.settings)
-
-    def measure(self, atoms: Atoms, **errors: float | None) -> Frame:
-        """At the geometry just optimised; `force_error` and `stress_error` override the run's."""
-        given = {name: error for name, error in errors.items() if error}
-        return self.source.evaluate(atoms, self.settings.model_copy(update=given))
+    def measure(self, *structures: Atoms, **errors: float) -> list[Frame]:
+        """`force_error` and `stress_error` override the run's."""
+        found = self.source.evaluate(structures, self.settings.model_copy(update=errors))
+        return [each.assess().frame for each in found]
 
     def store(self, *frames: Frame) -> None:
         """Results first, then the checkpoint that counts them."""
@@ -84,35 +82,38 @@ class Run:
         if self.folder is not None and self._leads:
             for index, frame in numbered:
                 self.folder.append(index, frame)
+            self._note_method(self.folder)
         self.source.save(self.count + len(frames))
         self.count, self._latest = self.count + len(frames), frames
         for index, frame in numbered:
             self.say(f"Frame {index}: {frame}")
-            for warning in filter(self.is_news, frame.warnings):
-                self.say(f"Warning: {warning}")
-
-    def is_news(self, warning: str) -> bool:
-        """A warning is said once per run, whatever its numbers. Every frame keeps its own."""
-        kind, known = re.sub(r"[\d.]+|force on atom \d+|stress", "", warning), len(self._warned)
-        self._warned.add(kind)
-        return len(self._warned) > known
+            self.warn(*frame.warnings)
 
     def store_block(self, frames: list[Frame]) -> None:
-        """Frames of a potential, which come too fast to be written or announced one by one."""
+        """Frames of the same atoms that come too fast to be written or announced one by one."""
         if frames and self.folder is not None:
             self.folder.append(self.count, *frames)
         self.count += len(frames)
 
+    def _note_method(self, folder: RunFolder) -> None:
+        if (record := self.source.record) and record != self._noted:
+            folder.note(**record | {"method": record["method"] | self._method})
+            self._noted = record
+
     def say(self, text: str) -> None:
         self.report(Event(text))
 
-    def _close_source(self) -> None:
-        if hasattr(self, "source"):
-            self.source.close()
+    def warn(self, *warnings: str) -> None:
+        """Each kind is said once per run, whatever its numbers. Every frame keeps its own."""
+        for warning in warnings:
+            kind = re.sub(r"[\d.]+|force on atom \d+|stress", "", warning)
+            if kind not in self._warned:
+                self._warned.add(kind)
+                self.say(f"Warning: {warning}")
 
     def close(self) -> None:
         try:
-            self._close_source()
+            self.source.close()
         finally:
             self._display.close()
             if self.folder is not None:

@@ -26,6 +26,7 @@ MARGINS = np.array([np.log(1.1), np.log(1.5), 0.05, np.log(1.5), 0.08, 0.1, np.l
 FLUCTUATIONS = np.array([0, 1.5, 0.25, 1.5, 0.2, 0, 2.5])  # of a frame, times the root of its atoms
 # Between states so far apart, the errors of the energy are unrelated.
 UNRELATED = np.array([np.inf, np.inf, 0.05, np.inf, 0.04, 0.1, np.inf])
+OUTSIDE = "This is outside the potential's training domain: {}."
 SMALLEST_SPREAD = 0.002  # Å
 STALE = 3  # momenta that miss the temperature of the positions by this factor are not theirs
 TEMPERATURES = 1.0, 1e6  # K

@@ -12,13 +12,17 @@ from ase.data import chemical_symbols
 from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.kernels.compiler import beside_others
+from qmcmd.core.kernels.types import with_precision
 from qmcmd.core.lattice import ISOTROPIC, volume
-from qmcmd.core.neighbours import check_geometry
+from qmcmd.dynamics.source import Assessment
 from qmcmd.errors import InputError
-from qmcmd.io import hdf5
+from qmcmd.io import hdf5, migration
+from qmcmd.io.atoms import check_geometry
 from qmcmd.io.frame import Frame
-from qmcmd.potential import migration
+from qmcmd.io.labels import read_labels
 from qmcmd.potential.domain import (
+    OUTSIDE,
     Domain,
     Place,
     at_temperature,
@@ -26,20 +30,20 @@ from qmcmd.potential.domain import (
     density,
     frame_state,
 )
-from qmcmd.potential.models import expansion
 from qmcmd.potential.models.basis import HIGHEST_ORDER, Basis
+from qmcmd.potential.models.energy import as_row, evaluate, evaluate_committee
+from qmcmd.potential.models.expansion import Coefficients, Expansion
 from qmcmd.potential.models.graph import Neighbourhood
 from qmcmd.potential.models.network import Network
 from qmcmd.potential.provenance import UNKNOWN, Provenance
 
 COMMITTEE = 8  # draws from the posterior, whose spread is the weights' part of an error
-WARNING_UNCERTAINTY, STOP_UNCERTAINTY = 0.4, 1.2  # see `Assessment.doubt`
+WARNING_UNCERTAINTY, STOP_UNCERTAINTY = 0.4, 1.2  # see `Assessment.uncertainty`
 CRUSHED = 1.5  # times the labels' highest density
-OUTSIDE = "This is outside the potential's training domain: {}."
 
 
 class ModelError(NamedTuple):
-    """What the terms cannot express. But for the forces', each is in eV per root of the atoms."""
+    """What the basis cannot express. But for the forces', each is in eV per root of the atoms."""
 
     energy: float
     forces: float  # eV / Å
@@ -48,16 +52,8 @@ class ModelError(NamedTuple):
 
 
 def error_scale(force: float, usual: float) -> float:
-    """The factor on the misfits of a frame with this rms force. A violent one fits worse."""
+    """The factor on the model error of a frame with this rms force: large forces fit worse."""
     return float(np.sqrt((1 + (force / usual) ** 2) / 2))
-
-
-class Assessment(NamedTuple):
-    frame: Frame
-    # For each atom: the spread of its force, over that force plus the labels' usual one.
-    uncertainty: np.ndarray
-    is_extrapolating: bool
-    state: np.ndarray  # see `domain.py`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,12 +77,20 @@ class Potential:
             raise InputError(f"The potential knows {known}, and the structure has {other}.")
         check_geometry(atoms)
 
+    def neighbourhood(self, atoms: Atoms) -> Neighbourhood:
+        return Neighbourhood.of(atoms, self.basis.elements, self.basis.cutoff)
+
     def predict(
         self, atoms: Atoms, around: Neighbourhood | None = None, single: bool = False
     ) -> dict[str, Any]:
         """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
-        around = around or expansion.surroundings(self.basis, atoms)
-        row = expansion.whole(self.basis, around, self._tables[single], self.network)
+        around = around or self.neighbourhood(atoms)
+        (coefficients, matrices), parts = self._parameters[single], []
+        if self.network:
+            with beside_others():  # so that a second core can take the expansion
+                parts.append(evaluate(self.network, matrices, around.kinds, around.graph))
+        parts.append(evaluate(Expansion(self.basis), coefficients, around.kinds, around.graph))
+        row = np.sum([as_row(around, part) for part in parts], axis=0)
         return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
 
     def forces(self, atoms: Atoms) -> np.ndarray:
@@ -108,9 +112,10 @@ class Potential:
 
         A frame of a trajectory is held only to its density. The mean of many tells the rest.
         """
-        around = around or expansion.surroundings(self.basis, atoms)
+        around = around or self.neighbourhood(atoms)
         results = results or self.predict(atoms, around)
-        draws = _unpacked(expansion.predicted(self.basis, around, self._committee, 0.0), atoms)
+        members = Expansion(self.basis), self._committee, around.kinds, around.graph
+        draws = _unpacked(as_row(around, evaluate_committee(*members)), atoms)
         factor = error_scale(np.sqrt(np.mean(results["forces"] ** 2)), self.usual_force)
         model_error, size = ModelError(*factor * np.array(self.model_error)), np.sqrt(len(atoms))
         state = frame_state(atoms, results["forces"])
@@ -135,7 +140,7 @@ class Potential:
         frame = Frame.of(atoms, estimates=estimates, warnings=warnings)
         is_crushed = 0 < CRUSHED * self.domain.densities[1] < density(atoms)
         return Assessment(
-            frame, uncertainty, is_crushed or not uncertainty.max() < STOP_UNCERTAINTY, state
+            frame, uncertainty, is_crushed or not uncertainty.max() < STOP_UNCERTAINTY
         )
 
     def members(self) -> list["Potential"]:
@@ -154,7 +159,7 @@ class Potential:
             reasons = [self.domain.density_departure(density(atoms))]
         if not uncertainty.max() < WARNING_UNCERTAINTY:
             reasons.append(
-                f"the force on atom {uncertainty.argmax()} is unsure by {uncertainty.max():.0%}"
+                f"the force on atom {uncertainty.argmax()} is uncertain by {uncertainty.max():.0%}"
             )
         return (OUTSIDE.format("; ".join(reasons)),) if reasons else ()
 
@@ -163,17 +168,21 @@ class Potential:
         return np.random.default_rng(0).standard_normal((COMMITTEE, self.basis.size)) @ self.root.T
 
     @functools.cached_property
-    def _tables(self) -> list[expansion.Tables]:
-        precisions = np.float64, np.float32
-        return [expansion.tables_of(self.basis, self.weights[None], each) for each in precisions]
+    def _parameters(self) -> list[tuple[Coefficients, Any]]:
+        """Of the expansion and the network, in double and in single precision."""
+        matrices = self.network and self.network.matrices
+        return [
+            (Coefficients.of(self.basis, self.weights, 1, each), with_precision(matrices, each))
+            for each in ("float64", "float32")
+        ]
 
     @functools.cached_property
-    def _committee(self) -> expansion.Tables:
-        return expansion.tables_of(self.basis, self._draws, np.float32)
+    def _committee(self) -> Coefficients:
+        return Coefficients.of(self.basis, self._draws, 0, "float32")
 
     def write(self, path: Path) -> None:
-        terms = np.full((len(self.basis.terms), HIGHEST_ORDER, 3), -1, np.int16)
-        for row, term in zip(terms, self.basis.terms, strict=True):
+        terms = np.full((len(self.basis.functions), HIGHEST_ORDER, 3), -1, np.int16)
+        for row, term in zip(terms, self.basis.functions, strict=True):
             row[: len(term)] = [(ell, *divmod(channel, 2)) for ell, channel in term]
         tree = {
             "elements": np.array(self.basis.elements),
@@ -202,15 +211,23 @@ class Potential:
             basis = Basis(tuple(tree["elements"].tolist()), tree["cutoff"], tuple(terms))
             weights, root = tree["weights"], tree["covariance_root"]
             if (*weights.shape, *root.shape) != (basis.size,) * 3:
-                raise ValueError("its weights do not match its terms")
-            tree, labels = migration.migrated(tree, path)
+                raise ValueError("its weights do not match its basis")
+            tree = migration.potential(tree, path)
             known = ModelError(**tree["misfit"]), tree["usual_force"], Domain(**tree["domain"])
             network = Network.of(basis.cutoff, tree["network"]) if "network" in tree else None
             provenance = Provenance.from_tree(tree["provenance"])
             found = cls(basis, weights, root, *known, tree["validation"], network, provenance)
-            return found.trained_on(labels) if labels else found
+            return found._with_labels(*tree["labels"]) if "labels" in tree else found
         except (KeyError, TypeError, ValueError) as error:
             raise hdf5.DamagedFileError(f"{path} is not a whole potential ({error}).") from None
+
+    def _with_labels(self, folder: Path, are_all: bool) -> "Potential":
+        try:
+            labels = read_labels(folder)
+        except InputError:
+            return self
+        found = dataclasses.replace(self, provenance=Provenance.of(labels))
+        return found.trained_on(list(map(Place.of, labels))) if are_all else found
 
 
 def _unpacked(rows: np.ndarray, atoms: Atoms) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from qmcmd.io import electrons
 from qmcmd.io.atoms import read_pseudopotentials, to_system
 from qmcmd.io.frame import Frame
 from qmcmd.io.hdf5 import Tree
-from qmcmd.settings import Settings
+from qmcmd.settings import CalculationSettings
 
 
 class ElectronicState(NamedTuple):
@@ -55,7 +55,7 @@ class Provenance(NamedTuple):
                     )
         return cls(name, text, states)
 
-    def defaults(self, frames: Sequence[Atoms], settings: Settings) -> dict[str, Any]:
+    def defaults(self, frames: Sequence[Atoms], settings: CalculationSettings) -> dict[str, Any]:
         """The settings that more labels inherit."""
         name = self.pseudopotentials
         found: dict[str, Any] = {"pseudopotentials": self.text or name}
@@ -69,7 +69,7 @@ class Provenance(NamedTuple):
                 found["spin"] = state.spin if settings.charge in (None, state.charge) else None
         return {name: value for name, value in found.items() if value is not None}
 
-    def check_labelling(self, atoms: Atoms, settings: Settings) -> None:
+    def check_labelling(self, atoms: Atoms, settings: CalculationSettings) -> None:
         """Refuses QMC of other electrons than those of the labels."""
         name = name_of(read_pseudopotentials(settings) or "none")
         if self.pseudopotentials not in (None, name):
@@ -81,7 +81,7 @@ class Provenance(NamedTuple):
         state = ElectronicState(system.charge, abs(system.spins[0] - system.spins[1]))
         self._check_state(atoms, *state)
 
-    def check_structure(self, atoms: Atoms, settings: Settings) -> None:
+    def check_structure(self, atoms: Atoms, settings: CalculationSettings) -> None:
         """Refuses a structure that is said to have another charge or spin than the labels."""
         if not self.states:
             return

@@ -41,7 +41,7 @@ def gas_frames(atoms, count, settings):
     stepper, frames = Stepper(atoms, settings, 0), []
     for step in range(count * settings.every):
         stepper.arrive()
-        frames += [] if step % settings.every else [frame_of(atoms, **stepper.frame_fields())]
+        frames += [] if step % settings.every else [frame_of(atoms, **stepper.state())]
         stepper.leave()
     return frames
 

@@ -9,8 +9,7 @@ from systems import FOUR_SITES, TRICLINIC
 
 from qmcmd import System
 from qmcmd.core.kernels import compiler
-from qmcmd.qmc.observables import orbital_response
-from qmcmd.qmc.vmc import size_correction
+from qmcmd.qmc.vmc import method, size_correction
 
 pytestmark = pytest.mark.cuda
 MEMORY = 40 * 10**9
@@ -93,7 +92,7 @@ def test_every_kernel_compiles_and_fits(case, on_a100, monkeypatch):
     monkeypatch.setattr(compiler, "fitted", for_both)
     monkeypatch.setattr(compiler, "gpu_memory", lambda: MEMORY)
     monkeypatch.setattr(size_correction, "DENSE_SPAN", 100)
-    monkeypatch.setattr(orbital_response, "FEWEST_ATOMS", 4)
+    monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
     run = engine(optimization_steps=2, **options)
     run.optimize(system)
     assert np.isfinite(run.measure().forces).all()

@@ -13,15 +13,14 @@ from qmcmd import System
 from qmcmd.core.kernels import compiler, placement
 from qmcmd.core.ranks import Ranks
 from qmcmd.io.config import resolve
-from qmcmd.qmc.observables import orbital_response
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
-from qmcmd.qmc.vmc import size_correction
+from qmcmd.qmc.vmc import method, size_correction
 from qmcmd.qmc.vmc.warm_start import walkers_per_rank
 
 
 def test_sums_on_the_device_are_those_of_numpy(monkeypatch):
     monkeypatch.setattr(size_correction, "DENSE_SPAN", 400)
-    monkeypatch.setattr(orbital_response, "FEWEST_ATOMS", 2)
+    monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 2)
     crystal = System([1, 1], [[0, 0, 0], [0.9, 1.2, 1.1]], np.diag([2.5, 2.7, 2.9]))
     options = {"bulk": True, "twists": (2, 2, 2), "samples": 2048, "optimization_steps": 2}
     on_host, seen, reduce = evaluate(crystal, **options), set(), EnergyDerivative.reduce

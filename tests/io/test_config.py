@@ -1,4 +1,5 @@
 import json
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -60,14 +61,16 @@ def test_a_misspelt_setting_gets_a_suggestion(options, suggestion):
 def test_any_value_is_taken_or_refused_by_name(name, value):
     section, _, inner = name.partition(".")
     try:
-        outcome = tomli_w.dumps(
-            resolve(options={section: {inner: value} if inner else value}).model_dump(
-                exclude_none=True
-            )
-        )
+        taken = resolve(options={section: {inner: value} if inner else value})
     except InputError as error:
-        outcome = str(error)
-    assert (inner or section) in outcome
+        named = str(error).split("`")[1]
+    else:
+        stored, named = tomllib.loads(tomli_w.dumps(taken.model_dump(exclude_none=True))), name
+        assert resolve(options=stored) == taken
+        found = stored[section][inner] if inner else stored[section]
+        is_number_in_text = isinstance(value, str) and not isinstance(found, str)
+        assert found == (float(value) if is_number_in_text else pytest.approx(value))
+    assert named == name
 
 
 def test_the_manual_lists_every_setting_with_its_default():

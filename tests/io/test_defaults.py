@@ -9,9 +9,17 @@ from ase.collections import g2
 from qmcmd import InputError, System
 from qmcmd.io.atoms import checked_system, is_bulk, to_system
 from qmcmd.io.config import resolve
-from qmcmd.jobs.job import prepare
+from qmcmd.jobs.eos import EquationOfState
+from qmcmd.jobs.forces import Forces
+from qmcmd.jobs.label import Label
+from qmcmd.jobs.learn import Learn
+from qmcmd.jobs.md import Dynamics
+from qmcmd.jobs.relax import Relax
+from qmcmd.jobs.train import Train
 
 CRYSTAL = bulk("H", "bcc", a=1.408, cubic=True) * 2
+
+JOBS = {job.command: job for job in (Dynamics, Forces, Learn, Label, EquationOfState, Relax, Train)}
 
 
 @pytest.fixture
@@ -22,7 +30,7 @@ def job_for(tmp_path, monkeypatch):
         ase.io.write("a.xyz", frames)
         if command == "learn":
             options["learn"] = {"temperatures": [1000], "minutes": 1}
-        return prepare(command, "a.xyz", options=options)
+        return JOBS[command]("a.xyz", options=options)
 
     return job_for
 

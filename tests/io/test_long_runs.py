@@ -47,7 +47,7 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, monkeypatch):
     for count in 400, 400, 2800:  # the first also imports
         folder = stored(tmp_path / str(len(peaks)), count)
         tracemalloc.start()
-        with Run(SETTINGS, folder, toy.NoisySource, quiet=True) as run:
+        with Run(SETTINGS, folder, toy.NoisySource(SETTINGS), quiet=True) as run:
             assert len(run.frames) == count
             write_report(folder, run.frames)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -14,13 +14,15 @@ from systems import DATA
 from qmcmd import InputError
 from qmcmd.cli.options import spread_lists
 from qmcmd.core.estimate import Estimate
-from qmcmd.io.atoms import describe, notes, to_system
+from qmcmd.io.atoms import describe, to_system
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_labels
 from qmcmd.io.structures import read_structures
-from qmcmd.jobs.job import read_input
+from qmcmd.jobs.inspect import inspected
+from qmcmd.jobs.label import Label
+from qmcmd.qmc.source import notes
 
 FILES = DATA / "files"
 CUBE = {"formula": "H2", "cell": 1.6 * np.eye(3), "positions": [[0, 0, 0], [0.8, 0.8, 0.8]]}
@@ -28,8 +30,7 @@ AT_REST = np.zeros((2, 3))
 
 
 def understood(path, **options):
-    frames, systems, warnings = read_input("inspect", path, resolve(options=options))
-    return describe(frames[0], systems[0], warnings)
+    return describe(*inspected(path, resolve(options=options)))
 
 
 def assert_holds(record, expected, tolerance=1e-3):
@@ -236,5 +237,6 @@ def test_a_label_keeps_the_keys_of_its_input(tmp_path):
 
 
 def test_each_frame_of_a_set_has_its_own_charge():
-    systems = read_input("label", FILES / "set.xyz", resolve())[1]
+    job = Label(FILES / "set.xyz")
+    systems = [to_system(atoms, job.settings) for atoms in job.structures]
     assert [system.spins for system in systems] == [(1, 1)] * 3 + [(1, 0)]

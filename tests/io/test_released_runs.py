@@ -15,7 +15,7 @@ from qmcmd.cli.options import spread_lists
 from qmcmd.io.atoms import is_bulk, to_system
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
-from qmcmd.jobs.job import prepare
+from qmcmd.jobs.forces import Forces
 
 RELEASED = DATA / "released"
 COMMANDS = {
@@ -92,11 +92,11 @@ def test_a_command_that_leaves_a_flag_out_gets_a_folder_of_its_own(job_of):
 
 
 def test_a_run_keeps_its_folder_and_settings_when_a_preset_changes(home, monkeypatch):
-    first = prepare("forces", "h2.xyz", options={"preset": "quick"})
+    first = Forces("h2.xyz", options={"preset": "quick"})
     first.folder.open("forces", first.digest, first.settings, first.structures)
     first.folder.close()
     monkeypatch.setattr("qmcmd.io.config.PRESETS", {"quick": {"sampling": {"walkers": 8}}})
-    again = prepare("forces", "h2.xyz", options={"preset": "quick", "ranks": 1})
+    again = Forces("h2.xyz", options={"preset": "quick", "ranks": 1})
     assert (again.folder.path, again.settings) == (first.folder.path, first.settings)
 
 

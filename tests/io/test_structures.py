@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from qmcmd import InputError
 from qmcmd.io.config import resolve
 from qmcmd.io.structures import read_structures
-from qmcmd.jobs.job import read_input
+from qmcmd.jobs.inspect import inspected
 
 CELL = [[3.0, 0, 0], [0.5, 3.2, 0], [0.2, 0.4, 3.5]]
 CRYSTAL = Atoms("HHLi", [[0.1, 0.2, 0.3], [0.8, 0.3, 0.4], [1.9, 1.7, 2.0]], cell=CELL, pbc=True)
@@ -118,8 +118,8 @@ def test_a_cell_that_cannot_be_read_does_not_make_a_molecule(tmp_path, comment):
 def test_bohr_read_as_angstrom_gets_a_warning(tmp_path):
     path = tmp_path / "h2.xyz"
     path.write_text("2\n\nH 0 0 0\nH 0 0 1.4\n")
-    assert "--units bohr" in read_input("forces", path, resolve())[2][0]
-    _, (system,), warnings = read_input("forces", path, resolve(options={"units": "bohr"}))
+    assert "--units bohr" in inspected(path, resolve())[2][0]
+    _, system, warnings = inspected(path, resolve(options={"units": "bohr"}))
     assert (system.shortest_distance, warnings) == (pytest.approx(1.4), [])
 
 

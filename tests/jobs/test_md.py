@@ -7,13 +7,13 @@ from qmcmd.dynamics.loop import Stepper
 from qmcmd.errors import ExtrapolationError
 from qmcmd.io.folder import RunFolder
 from qmcmd.jobs import md
-from qmcmd.jobs.job import prepare
+from qmcmd.jobs.md import Dynamics
 
 
 def advance(folder, last, **section):
     ase.io.write(folder / "start.xyz", bulk("H", "fcc", a=2.0, cubic=True) * 2)
     options = {"potential": "hydrogen", "md": {"steps": last, "temperature": 3000, **section}}
-    job = prepare("md", folder / "start.xyz", folder / "run", None, options)
+    job = Dynamics(folder / "start.xyz", folder / "run", None, options)
     with job.start() as run:
         md.advance(run, Stepper(job.atoms, job.settings.md, 0), last)
 

@@ -21,7 +21,8 @@ from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_labels
 from qmcmd.jobs import check
 from qmcmd.jobs.fit import fit_files
-from qmcmd.jobs.job import prepare
+from qmcmd.jobs.learn import Learn
+from qmcmd.jobs.md import Dynamics
 from qmcmd.potential.domain import ORDER, frame_state
 from qmcmd.potential.training import regression
 from qmcmd.potential.training.rows import Rows
@@ -143,8 +144,8 @@ def finished_md(path, potential):
     """Of neutral H3 by its file, which leaves the charge to the potential."""
     ase.io.write(path.parent / "h3.xyz", TRIANGLE)
     options = {"potential": str(potential), "md": {"steps": 1}}
-    with prepare("md", path.parent / "h3.xyz", path, None, options).start() as run:
-        run.store_block([run.measure(TRIANGLE)] * 2)
+    with Dynamics(path.parent / "h3.xyz", path, None, options).start() as run:
+        run.store_block(run.measure(TRIANGLE) * 2)
         run.folder.note(summary={"averages": {"first_frame": 0, "last_frame": 1}})
     return run.folder
 
@@ -163,7 +164,7 @@ def test_check_and_learn_inherit_hamiltonian_charge_and_spin(text, tmp_path):
         return resolve(options=check.plan(run, 2, None, options).options)
 
     def learned(**options):
-        job = prepare("learn", tmp_path / "h3.xyz", tmp_path / "more", None, learning | options)
+        job = Learn(tmp_path / "h3.xyz", tmp_path / "more", None, learning | options)
         return job.settings
 
     for settings_of in checking, learned:

@@ -12,7 +12,6 @@ from qmcmd.core import neighbours
 from qmcmd.potential.domain import Domain
 from qmcmd.potential.model import ModelError, Potential
 from qmcmd.potential.models.basis import Basis
-from qmcmd.potential.models.graph import Neighbourhood
 from qmcmd.potential.training.design import design
 
 pytestmark = pytest.mark.xdist_group("expansion")
@@ -36,7 +35,7 @@ def thin_cell():
     return attached(Atoms("HLiHHLi", scaled_positions=fractions, cell=cell, pbc=True))
 
 
-@pytest.mark.parametrize("repeats", [1, 4], ids=["all distances", "trees"])
+@pytest.mark.parametrize("repeats", [1, 4], ids=["small", "large"])
 def test_neighbours_are_those_that_ase_finds(repeats):
     atoms = thin_cell() * repeats
     found = neighbours.pairs(atoms, 4.0)
@@ -47,17 +46,17 @@ def test_neighbours_are_those_that_ase_finds(repeats):
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
-def test_a_pair_at_the_cutoff_that_is_found_one_way_changes_nothing():
+def test_a_pair_at_the_cutoff_that_is_found_one_way_changes_nothing(monkeypatch):
     atoms = thin_cell()
-    found, kinds = neighbours.pairs(atoms, BASIS.cutoff), (atoms.numbers == 3).astype(int)
+    found, forces = neighbours.pairs(atoms, BASIS.cutoff), atoms.get_forces()
     extra = np.r_[0, found.centres], np.r_[3, found.others]
-    one_way = neighbours.Pairs(*extra, np.c_[[0, 0, BASIS.cutoff], found.vectors])
-    forces = POTENTIAL.predict(atoms, Neighbourhood.of(one_way, kinds, BASIS.cutoff))["forces"]
-    np.testing.assert_allclose(forces, atoms.get_forces(), atol=1e-10)
+    one_way = neighbours.NeighbourList(*extra, np.c_[[0, 0, BASIS.cutoff], found.vectors])
+    monkeypatch.setattr("qmcmd.potential.models.graph.pairs", lambda *_: one_way)
+    np.testing.assert_allclose(POTENTIAL.predict(atoms)["forces"], forces, atol=1e-10)
 
 
 def test_forces_and_stress_are_the_slopes_of_the_energy():
-    assert {len(term) for term in BASIS.terms} == {1, 2, 3, 4}
+    assert {len(term) for term in BASIS.functions} == {1, 2, 3, 4}
     atoms = thin_cell()
     forces, stress = atoms.get_forces(), atoms.get_stress()
     np.testing.assert_allclose(forces, calculate_numerical_forces(atoms, 1e-5), 1e-6, 1e-6)

@@ -14,9 +14,10 @@ from qmcmd import System
 from qmcmd.analysis.averages import summarise
 from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics.loop import Stepper
+from qmcmd.dynamics.source import SourceCalculator
 from qmcmd.io.config import resolve
 from qmcmd.io.frame import Frame
-from qmcmd.potential.calculator import DynamicsCalculator
+from qmcmd.potential.source import PotentialSource, load_potential
 from qmcmd.qmc.engine.engine import Engine
 from qmcmd.qmc.optimization.gradient import gram
 from qmcmd.qmc.vmc import optimizing, warm_start
@@ -41,26 +42,47 @@ def gradient_and_hessian(engine, vmc, batches):
     return np.mean([batch.gradients[0] for batch in found], 0), 2 * gram(rows) / batches
 
 
-def lag_work(seed):
-    """Over five periods. A force is off by (dtheta/dr) . gradient, which has little noise."""
-    engine, errors = Engine(resolve(options={"preset": "quick", "seed": seed})), []
-    bonds = 0.75 - 0.1 * np.cos(2 * np.pi * np.arange(81) / 16)
-    for step, bond in enumerate(bonds):
-        engine.optimize(h2(bond))
+def metal(shift):
+    """Four H at rs 1.2 in FCC, with one atom moved by `shift` Å toward its neighbour."""
+    crystal = bulk("H", "fcc", a=1.625, cubic=True)
+    crystal.positions[0, :2] += shift / 2**0.5
+    return System(crystal.numbers, crystal.positions / units.Bohr, crystal.cell / units.Bohr)
+
+
+def lag_work(system_at, centre, **options):
+    """In eV, over five periods. A force is off by (dtheta/dr) . gradient, with little noise."""
+    engine, errors = Engine(resolve(options={"preset": "quick", **options})), []
+    path = centre - 0.1 * np.cos(2 * np.pi * np.arange(81) / 16)
+    for step, place in enumerate(path):
+        engine.optimize(system_at(place))
         if step % 8 == 0:
             moved = (
-                warm_start.follow(engine.vmc, h2(bond + move), engine.settings, engine.ranks)
-                for move in (0.1, -0.1)
+                warm_start.follow(engine.vmc, system_at(there), engine.settings, engine.ranks)
+                for there in (place + 0.1, place - 0.1)
             )
             (longer, first), (shorter, second) = (gradient_and_hessian(engine, e, 8) for e in moved)
             hessian = np.asarray(first + second, float) / 2 + 0.2 * np.eye(len(longer))
             response = -np.linalg.solve(hessian, (longer - shorter) / 0.2)
         errors.append(response @ gradient_and_hessian(engine, engine.vmc, 3)[0])
-    return np.trapezoid(errors, bonds) * units.Hartree / VIBRATION
+    return np.trapezoid(errors, path) * units.Hartree, engine
 
 
 def test_the_lag_of_the_parameters_does_not_damp_h2():
-    work = Estimate.of(np.array([lag_work(seed) for seed in range(3)]))
+    work = Estimate.of(np.array([lag_work(h2, 0.75, seed=n)[0] for n in range(3)]) / VIBRATION)
+    print(f"work over the vibration's energy: {work}")
+    assert abs(work.mean) < 0.05
+    assert work.error < 0.03
+
+
+def test_nor_does_it_damp_a_small_metal():
+    fractions = []
+    for seed in range(3):
+        work, engine = lag_work(metal, 0.0, seed=seed, twists=(2, 2, 2))
+        force = engine.measure(force_error=5e-4).forces.mean[0, :2].sum() / 2**0.5
+        vibration = force * units.Hartree / units.Bohr * 0.1 / 2  # harmonic, at the turning point
+        print(f"work {work:.5f} eV, of a vibration of {vibration:.4f} eV")
+        fractions.append(work / vibration)
+    work = Estimate.of(np.array(fractions))
     print(f"work over the vibration's energy: {work}")
     assert abs(work.mean) < 0.05
     assert work.error < 0.03
@@ -68,7 +90,7 @@ def test_the_lag_of_the_parameters_does_not_damp_h2():
 
 def trajectory(atoms, seed, steps, settings):
     atoms, frames = atoms.copy(), []
-    atoms.calc = DynamicsCalculator(quiet=True)
+    atoms.calc = SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True)
     stepper = Stepper(atoms, settings, seed)
     for step in range(steps + 1):
         forces = atoms.get_forces()
@@ -81,7 +103,7 @@ def trajectory(atoms, seed, steps, settings):
                 "forces": forces,
             }
             frame = Frame.of(atoms, estimates={n: Estimate(v, 0 * v) for n, v in values.items()})
-            frames.append(dataclasses.replace(frame, **stepper.frame_fields()))
+            frames.append(dataclasses.replace(frame, **stepper.state()))
         stepper.leave()
     return frames
 
@@ -115,7 +137,10 @@ def test_the_default_thermostat_leaves_diffusion_as_ases_global_one_finds_it():
         averages = summarise(frames, settings, atoms)["averages"]
         found[friction] = Estimate(averages["diffusion"], averages["diffusion_error"])
     frames[-1].load_into(atoms)
-    atoms.calc, paths = DynamicsCalculator(quiet=True), []
+    atoms.calc, paths = (
+        SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True),
+        [],
+    )
     dynamics = Bussi(atoms, 0.5 * units.fs, 5000, 100 * units.fs, rng=np.random.default_rng(0))
     dynamics.attach(lambda: paths.append(atoms.positions - atoms.get_center_of_mass()), 20)
     dynamics.run(16_000)

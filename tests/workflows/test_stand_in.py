@@ -12,30 +12,30 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.dynamics.source import Evaluation, ForceSource
 from qmcmd.io.frame import Frame
 
 
-class Classical:
-    def __init__(self, settings, folder, report):
-        self.prepare = self.save = self.close = lambda *_: None
+class Classical(ForceSource):
+    def __init__(self, settings):
+        pass
 
-    def resume(self, stored):
-        return stored, ["cpu"]
-
-    def evaluate(self, atoms, settings):
+    def evaluate(self, structures, *_):
+        (atoms,) = structures
         energy, forces = EMT().get_potential_energy(atoms), EMT().get_forces(atoms)
         estimates = {
             "energy": Estimate(energy, 1e-3),
             "forces": Estimate(forces, 0 * forces + 1e-3),
         }
-        return Frame.of(atoms, estimates=estimates, force_covariance=1e-6 * np.eye(forces.size))
+        noise = 1e-6 * np.eye(forces.size)
+        return [Evaluation.of(Frame.of(atoms, estimates=estimates, force_covariance=noise))]
 
 
 def main():
     from qmcmd.cli.main import main
     from qmcmd.jobs import job
 
-    job.QuantumMonteCarlo = Classical
+    job.QMCSource = Classical
     main()
 
 

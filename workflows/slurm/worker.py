@@ -6,6 +6,7 @@ from typing import Any
 import anyio
 import httpx
 from prefect.client.schemas.objects import FlowRun
+from prefect.states import Cancelled, Crashed, State
 from prefect.workers.base import BaseWorker, BaseWorkerResult
 
 from qmcmd.errors import CalculationError
@@ -51,12 +52,12 @@ class SlurmWorker(BaseWorker[SlurmJob, Any, BaseWorkerResult]):
         if state is None or state.is_final() or flow_run.infrastructure_pid != identifier:
             return
         if _is_cancelled(flow_run):
-            await self._mark_flow_run_as_cancelled(
-                flow_run, {"message": "Its Slurm job was cancelled."}
-            )
+            ended: State = Cancelled(message="Its Slurm job was cancelled.")
         elif state.is_running() or (state.is_pending() and not end.startswith("COMPLETED")):
-            job = identifier.partition("#")[0]
-            await self._propose_crashed_state(flow_run, f"Slurm job {job} ended as {end}.")
+            ended = Crashed(message=f"Slurm job {identifier.partition('#')[0]} ended as {end}.")
+        else:
+            return
+        await self.client.set_flow_run_state(flow_run.id, ended, force=True)
 
 
 def _is_cancelled(flow_run: FlowRun) -> bool:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qmcmd.core.lattice import volume
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.io.frame import Frame
 
@@ -63,9 +64,14 @@ def run_figures(
         figure, axes = series("pressure (GPa)", pressures, "direct")
         if len(summary.get("fitted_pressure", ())) == len(x):
             fit = summary["fitted_pressure"], summary["fitted_pressure_error"]
-            axes.errorbar(x, *fit, label="slope of the energy", **MARKS)
+            axes.errorbar(x, *fit, label="-dE/dV", **MARKS)
             axes.legend()
         yield "Pressure", figure
+    volumes = [volume(frame.cell) for frame in frames if frame.cell is not None]
+    if command in ("md", "relax") and volumes and np.ptp(volumes) > 1e-9 * volumes[0]:
+        figure, axes = canvas(xlabel, "volume (Å³)")
+        axes.plot(x, volumes, "o-", markersize=3.5, linewidth=1)
+        yield "Volume", figure
     if freedom is not None:
         figure, axes = canvas(xlabel, "kinetic temperature (K)")
         temperatures = [freedom.temperature(frame.positions, frame.momenta) for frame in frames]

@@ -12,7 +12,7 @@ import tomli_w
 from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
-from qmcmd.analysis import averages
+from qmcmd.analysis import averages, correction, geometry
 from qmcmd.analysis.report import learning, viewer
 from qmcmd.analysis.report.figures import run_figures
 from qmcmd.dynamics.freedom import DegreesOfFreedom
@@ -20,7 +20,6 @@ from qmcmd.io import hdf5, size_correction
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.io.potentials import POTENTIAL
-from qmcmd.jobs import check
 
 COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"
 OPTIONAL = "pressure", "variance"
@@ -51,11 +50,10 @@ def write_report(folder: RunFolder, frames: Sequence[Frame] | None = None) -> Pa
         formula=Symbols(frames[0].numbers).get_chemical_formula() if frames else "",
         diagnostics=diagnostics(frames, record),
         results=result_lines(folder, summary),
-        is_learned="potential" in record["settings"] and record["command"] != "learn",
+        is_noisy=not frames or bool(frames[-1].failure or frames[-1].samples),
         figures=[(title, _data_address(figure)) for title, figure in figures],
         viewer=viewer.parts(frames),
-        columns=COLUMNS,
-        rows=table_rows(frames),
+        table=table(frames),
         size_columns=size_correction.COLUMNS,
         size_rows=size_correction.table_rows(last) if last else [],
         settings=tomli_w.dumps(record["settings"]),
@@ -67,15 +65,16 @@ def write_report(folder: RunFolder, frames: Sequence[Frame] | None = None) -> Pa
 def result_lines(folder: RunFolder, summary: dict[str, Any]) -> list[str]:
     found = summary.get("averages")
     # Damped dynamics is meant to drift, and has no averages until it rests.
-    is_descending = found and averages.is_damped(folder.settings().md) and found["energy"] is None
-    lines = averages.lines(None if is_descending else found)
+    is_descending = found and folder.settings().md.is_damped and found["energy"] is None
+    lines = averages.lines(None if is_descending else found) + geometry.lines(summary)
     lines += [summary["stopped"]] if summary.get("stopped") else []
-    return lines + check.lines(check.read(folder)) + learning.fit_lines(summary)
+    return lines + correction.lines(correction.read(folder)) + learning.fit_lines(summary)
 
 
 def markdown_summary(frames: Sequence[Frame]) -> str:
     """Numbers only, so that no user's text is rendered as markup."""
-    lines = [COLUMNS, ["---"] * len(COLUMNS), *table_rows(frames)]
+    heading, *rows = table(frames)
+    lines = [heading, ["---"] * len(heading), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -109,15 +108,19 @@ def diagnostics(frames: Sequence[Frame], record: dict[str, Any]) -> list[str]:
     return [*notes, summary["advice"]] if summary.get("advice") else notes
 
 
-def table_rows(frames: Sequence[Frame]) -> list[list[str]]:
+def table(frames: Sequence[Frame], most: int = MOST_ROWS) -> list[list[str]]:
+    """The heading and the last rows, without the columns that would be empty."""
+
     def row(index: int, frame: Frame) -> list[str]:
         if frame.failure:
             return [str(index), "failed", "", "", "", ""]
         found = frame.estimates
         values = found["energy"], frame.rms_force, *(found.get(n, "") for n in OPTIONAL)
-        return [str(value) for value in (index, *values, frame.samples)]
+        return [str(value) for value in (index, *values, frame.samples or "")]
 
-    return [row(index, frames[index]) for index in range(len(frames))[-MOST_ROWS:]]
+    rows = [row(index, frames[index]) for index in range(len(frames))[-most:]]
+    kept = [column for column in zip(COLUMNS, *rows, strict=True) if any(column[1:])]
+    return [list(each) for each in zip(*kept, strict=True)] or [[]]
 
 
 def _data_address(figure: Figure) -> str:

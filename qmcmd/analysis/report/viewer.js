@@ -60,6 +60,7 @@
   }
 
   slider.max = frames.length - 1;
+  slider.value = slider.max;
   slider.addEventListener("input", draw);
   draw();
 })();

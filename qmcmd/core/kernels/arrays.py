@@ -80,3 +80,15 @@ def dot(first: Array, second: Array) -> Array:
 def short_sum(terms: Array) -> Array:
     """XLA does not vectorise a sum over a leading axis, so a short one is written out."""
     return functools.reduce(operator.add, terms) if len(terms) <= 8 else terms.sum(0)
+
+
+@jax.custom_vjp
+def batched_product(left: Array, right: Array) -> Array:
+    """XLA's library multiplies no transposed `left`, so its derivative stores one."""
+    return left @ right
+
+
+batched_product.defvjp(
+    lambda left, right: (batched_product(left, right), (left, right)),
+    lambda both, y: (y @ both[1].mT, batched_product(materialise(both[0].mT), y)),
+)

@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import jax
-from jax._src.compilation_cache import decompress_executable
 
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
@@ -31,7 +30,7 @@ def use_persistent_cache() -> None:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError:
         return  # a read-only home only costs compile time
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, ImportError):
         drop_cut_entries(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
@@ -42,6 +41,8 @@ def drop_cut_entries(folder: Path) -> None:
 
     Only those that are newer than the last look are read.
     """
+    from jax._src.compilation_cache import decompress_executable  # no public name can tell
+
     stamp, now = folder / "checked", time.time()
     since = stamp.stat().st_mtime - 1 if stamp.exists() else 0
     for entry in folder.glob("*-cache"):

@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import jax
-from jaxlib import xla_client
 
 from qmcmd.core.kernels.cache import use_persistent_cache
 from qmcmd.core.kernels.types import PyTree
@@ -88,8 +88,11 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 
 def beside_others() -> contextlib.AbstractContextManager[Any]:
-    """Later kernels do not wait for those that start in here, if this jaxlib offers that."""
-    return getattr(xla_client, "execution_stream_id", contextlib.nullcontext)(1)
+    """Later kernels do not wait for those that start in here. JAX has no public name for that."""
+    try:
+        return import_module("jaxlib.xla_client").execution_stream_id(1)
+    except (ImportError, AttributeError, TypeError):
+        return contextlib.nullcontext()
 
 
 def fitted(

@@ -1,11 +1,13 @@
 """Pair vectors over the images of a cell, and sums over them."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc
 
 from qmcmd.core.kernels.arrays import dot, materialise, transform
 from qmcmd.core.kernels.types import Array, PyTree
@@ -89,3 +91,12 @@ def own_images(cell: Array, images: Triple) -> Pairs:
     vectors = transform(jnp.asarray(steps[:, :, None, None], cell.dtype), cell)
     is_image = np.reshape(steps.any(0), (-1, 1, 1))
     return Pairs(vectors, jnp.where(is_image, dot(vectors, vectors), FAR))
+
+
+def screened(squares: Array, kappa: Array | None) -> tuple[Array, Array, Array]:
+    """1 / r, erfc(kappa r) / r and kappa exp(-kappa^2 r^2) / sqrt(pi)."""
+    inverse = 1 / jnp.sqrt(squares)
+    if kappa is None:
+        return inverse, inverse, jnp.zeros_like(inverse)
+    gaussian = kappa / math.sqrt(math.pi) * jnp.exp(-(kappa**2) * squares)
+    return inverse, erfc(kappa * squares * inverse) * inverse, gaussian

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 from ase import Atoms
-from ase.io.formats import ioformats
 from ase.units import Bohr
 
 from qmcmd.errors import InputError
@@ -41,8 +40,6 @@ def read_gaussian(source: Source) -> list[Atoms]:
 
 def read_runner(source: Source) -> list[Atoms]:
     """ASE takes the lengths as bohr, which is RuNNer's unit. n2p2 allows any."""
-    if "runnerdata" not in ioformats:
-        raise InputError(f"{source.path} is in RuNNer's format, which needs ASE 3.29 or later.")
     frames = source.with_ase(source.text, "runnerdata")
     for atoms in frames if source.units else ():
         rescale(atoms, 1 / Bohr, 1 / Bohr)

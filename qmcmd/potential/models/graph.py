@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ase import Atoms
 
 from qmcmd.core.kernels.arrays import materialise
 from qmcmd.core.kernels.types import Array
-from qmcmd.core.neighbours import NeighbourList
+from qmcmd.core.neighbours import pairs
 
 GROUP = 32  # atoms whose arrays fit a core's cache
 SLOTS = 16  # the neighbours' axis is a multiple of this, so that few shapes are compiled
@@ -31,7 +32,8 @@ class Neighbourhood(NamedTuple):
     rows: np.ndarray  # of each atom
 
     @classmethod
-    def of(cls, found: NeighbourList, kinds: np.ndarray, cutoff: float) -> "Neighbourhood":
+    def of(cls, atoms: Atoms, elements: tuple[int, ...], cutoff: float) -> "Neighbourhood":
+        found, kinds = pairs(atoms, cutoff), np.searchsorted(elements, atoms.numbers)
         counts, order = np.bincount(kinds), np.argsort(kinds, kind="stable")
         spare, rows = -counts % GROUP, np.empty(len(kinds), np.int32)
         rows[order] = np.arange(len(kinds)) + (spare.cumsum() - spare)[kinds[order]]

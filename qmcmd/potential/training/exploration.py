@@ -1,15 +1,18 @@
 """The next frame to label: the one of a short trajectory that the potential knows least."""
 
+import contextlib
+
 import numpy as np
 from ase import Atoms, units
 from threadpoolctl import threadpool_limits
 
-from qmcmd.dynamics.loop import Stepper
+from qmcmd.dynamics.loop import Stepper, integrate
+from qmcmd.errors import ExtrapolationError
 from qmcmd.io.atoms import bond_radii
 from qmcmd.io.frame import Frame
-from qmcmd.potential.calculator import DynamicsCalculator
 from qmcmd.potential.model import WARNING_UNCERTAINTY, Potential
-from qmcmd.settings import Settings
+from qmcmd.potential.source import PotentialSource
+from qmcmd.settings import DynamicsSettings, LearningSettings
 
 LOOK_EVERY = 10  # steps
 HOTTEST = 15, 1.0  # an atom with over so many T plus so many eV is falling into a hole
@@ -22,7 +25,9 @@ def next_to_label(
     structures: list[Atoms],
     frames: list[Frame],
     potential: Potential | None,
-    settings: Settings,
+    learn: LearningSettings,
+    md: DynamicsSettings,
+    seed: int,
     ahead: int = 0,
 ) -> Atoms:
     """Each structure at each temperature is a chain, which goes on from its own last label.
@@ -30,13 +35,13 @@ def next_to_label(
     The chains take turns, so the stored `frames` are all the state that there is. `ahead`
     counts the frames that are being labelled beside this one, and will be stored before it.
     """
-    temperatures, index = settings.learn.temperatures, len(frames) + ahead
+    temperatures, index = learn.temperatures, len(frames) + ahead
     chains = len(structures) * len(temperatures)
     turn, place = divmod(index % chains, len(structures))
     atoms = structures[place].copy()
     if potential is None or index < len(structures):
         # A potential may destroy a phase that it has not seen. A perfect crystal has no forces.
-        normal = np.random.default_rng([settings.seed, 3, index]).standard_normal((len(atoms), 3))
+        normal = np.random.default_rng([seed, 3, index]).standard_normal((len(atoms), 3))
         atoms.set_positions(
             atoms.positions + FIRST_SHAKE * bond_radii(atoms.numbers)[:, None] * normal
         )
@@ -46,26 +51,25 @@ def next_to_label(
     atoms.set_momenta(np.zeros((len(atoms), 3)))
     changes = {
         "temperature": temperatures[(turn + place) % len(temperatures)],
-        "friction": settings.md.friction or FRICTION,
+        "friction": md.friction or FRICTION,
     }
-    stepper = Stepper(atoms, settings.md.model_copy(update=changes), settings.seed, 4, index)
-    return _least_known(stepper, potential, settings.learn.steps)
+    stepper = Stepper(atoms, md.model_copy(update=changes), seed, 4, index)
+    return _least_known(stepper, potential, learn.steps)
 
 
 def _least_known(stepper: Stepper, potential: Potential, steps: int) -> Atoms:
-    """Of the second half, so that the chain moves on; or the first frame that is in real doubt."""
-    atoms, candidates = stepper.atoms, []
-    calculator = atoms.calc = DynamicsCalculator(potential, quiet=True)
+    """Of the second half, so that the chain moves on; or the first frame that is very uncertain."""
+    atoms, before, candidates = stepper.atoms, stepper.atoms.copy(), []
     hottest = HOTTEST[0] * units.kB * (stepper.settings.temperature or 0) + HOTTEST[1]
-    while stepper.step < steps:
-        before = atoms.copy()
-        if stepper.step % LOOK_EVERY == 0:
-            atoms.get_forces()
-            uncertainty = calculator.assessment().uncertainty
-            if uncertainty.max() > 2 * WARNING_UNCERTAINTY:
-                return before
-            candidates.append((np.mean(uncertainty**2), before))
-        stepper.leave()
-        if np.sum(atoms.get_momenta() * atoms.get_velocities(), 1).max() / 2 > hottest:
-            return before
-    return max(candidates[len(candidates) // 2 :], key=lambda each: each[0])[1]
+    with contextlib.suppress(ExtrapolationError):
+        for evaluation in integrate(stepper, PotentialSource(potential), steps - 1):
+            if np.sum(atoms.get_momenta() * atoms.get_velocities(), 1).max() / 2 > hottest:
+                break
+            before = atoms.copy()
+            if stepper.step % LOOK_EVERY == 0:
+                if (uncertainty := evaluation.assess().uncertainty).max() > 2 * WARNING_UNCERTAINTY:
+                    break
+                candidates.append((np.mean(uncertainty**2), before))
+        else:
+            return max(candidates[len(candidates) // 2 :], key=lambda each: each[0])[1]
+    return before

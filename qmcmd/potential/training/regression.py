@@ -126,7 +126,7 @@ def _with_error_scale(labels: Sequence[Rows], usual: float, domain: Domain) -> l
 
 def _constants(basis: Basis, labels: Sequence[Rows]) -> np.ndarray:
     """Weights that hold only each element's mean energy."""
-    weights, constants = np.zeros(basis.size), slice(None, None, 1 + len(basis.terms))
+    weights, constants = np.zeros(basis.size), slice(None, None, 1 + len(basis.functions))
     counts = np.concatenate([rows.matrix[rows.kinds == ENERGY, constants] for rows in labels])
     energies = np.concatenate([rows.values[rows.kinds == ENERGY] for rows in labels])
     weights[constants] = np.linalg.lstsq(counts, energies)[0]
@@ -139,8 +139,8 @@ def _best_prior(basis: Basis, normal: Normal, force: float) -> np.ndarray:
     A size error's weight has a further c - d x degree.
     """
     kinds = len(basis.elements)
-    features = np.zeros((1 + len(basis.terms), HIGHEST_ORDER + 2))
-    for row, term in zip(features[1:], basis.terms, strict=True):
+    features = np.zeros((1 + len(basis.functions), HIGHEST_ORDER + 2))
+    for row, term in zip(features[1:], basis.functions, strict=True):
         row[len(term) - 1], row[-1 - (len(term) == 1)] = 1, -degree(term, kinds)
     features = np.tile(features, (kinds, 1))
     offset = np.log(np.where(features.any(1), force, CONSTANT_WIDTH))

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from qmcmd.core import units
 from qmcmd.core.kernels import cache, compiler
-from qmcmd.core.progress import Event, Report, silent
+from qmcmd.core.progress import Event, Report, method_text, silent
 from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.errors import CalculationError
@@ -21,9 +21,10 @@ from qmcmd.qmc.engine import pretraining, self_test, snapshot, transfer
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.optimization import stopping
 from qmcmd.qmc.vmc import comparison, measuring, optimizing, warm_start
+from qmcmd.qmc.vmc.description import describe
 from qmcmd.qmc.vmc.state import Context, VMCState, WaveFunction
 from qmcmd.qmc.wavefunction.parameters import Layout
-from qmcmd.settings import Settings
+from qmcmd.settings import VMCSettings
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
 FEWEST_CPU_WALKERS, FEWEST_GPU_WALKERS = 64, 4096  # that are worth a further rank on a frame
@@ -37,7 +38,7 @@ class Engine:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: VMCSettings,
         folder: Path | None = None,
         ranks: Ranks | None = None,
         report: Report = silent,
@@ -46,6 +47,7 @@ class Engine:
         self.report = report if self.ranks.rank == 0 else silent
         self.vmc: VMCState | None = None
         self.stop_requested = False  # set from another thread or a signal handler
+        self._method: dict[str, str] = {}
         self._draws = 0  # random streams handed out
         self._frames = 0  # that the caller has stored
 
@@ -89,15 +91,18 @@ class Engine:
         if self.vmc and system.has_pseudopotentials and self.settings.wavefunction is None:
             model = snapshot.model_tree(self.vmc.psi, self.vmc.setup.system)
             if transfer.fits(model, system):
-                return {"model": model}
+                return {"model": model | {"origin": "the last cell's wave function"}}
         return transfer.find_start(system, self.settings)
 
-    def _train(self, vmc: VMCState) -> None:
-        self.vmc, progress = vmc, vmc.training
-        saved, was_finished = time.monotonic(), progress.finished
-        while not progress.finished:
-            self.vmc = optimizing.advance(self.vmc, self._context(self.report))
-            if (progress := self.vmc.training).energies:
+    def _train(self, start: VMCState) -> None:
+        self.vmc, saved = start, time.monotonic()
+        method, known = describe(start, self.settings, self.ranks), self._method
+        if news := method_text({n: text for n, text in method.items() if known.get(n) != text}):
+            self.report(Event(news))
+        self._method = method
+        for vmc in optimizing.optimize(start, lambda: self._context(self.report)):
+            self.vmc = vmc
+            if (progress := vmc.training).energies:
                 note = f"E = {np.mean(progress.energies[-10:]) * units.ENERGY:.2f} eV"
                 self.report(Event(note, "optimising", len(progress.energies), progress.planned))
             overdue = time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS
@@ -105,17 +110,18 @@ class Engine:
                 self.save()
                 saved = time.monotonic()
                 self._stop_if_asked()
-        if not (was_finished or progress.warm):
+        if not (start.training.finished or start.training.warm):
             self.save()
 
     def history(self) -> dict[str, Any]:
-        """Each optimisation step's energy and variance, at the present geometry."""
+        """The method, and each optimisation step's energy and variance at this geometry."""
         assert self.vmc is not None
         progress = self.vmc.training
         return {
             "energies": np.array(progress.energies),
             "variances": np.array(progress.variances),
             "rollbacks": progress.rollbacks,
+            "method": self._method,
         }
 
     @one_blas_thread
@@ -150,13 +156,14 @@ class Engine:
     ) -> list[Result]:
         """Optimise and measure each system, with its `bulk`, on a group of its own.
 
-        All start from the present ensemble. That of the last system takes its place, so one
+        All start from the present state. That of the last system takes its place, so one
         checkpoint holds all that a restart needs.
         """
         assert self.vmc is not None
         index, group = self.ranks.split(len(systems))
         member = Engine(self.settings, None, group, self._report_or_stop)
         member._draws, start = self._draws, snapshot.gathered(self.vmc, self.ranks)
+        member._method = self._method
         member.vmc = snapshot.shared_out(start, member._context())
         member.optimize(*systems[index])
         result = member.measure(*wanted), member.history()
@@ -211,9 +218,9 @@ class Engine:
         vmc = warm_start.start(system, context)
         if source is None:
             return vmc
-        parameters, age = source["model"]["parameters"], source["model"]["age"]
+        parameters, origin, age = map(source["model"].__getitem__, ("parameters", "origin", "age"))
         model = dataclasses.replace(vmc.psi.model, layout=Layout.of(parameters))
-        return vmc._replace(psi=WaveFunction(model, model.layout.pack(parameters), age))
+        return vmc._replace(psi=WaveFunction(model, model.layout.pack(parameters), origin, age))
 
     def _context(self, report: Report | None = None) -> Context:
         """With a random stream of its own. By default a stop may come at any report."""

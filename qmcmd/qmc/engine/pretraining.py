@@ -1,5 +1,6 @@
 """One set of parameters trained on many cells, geometries and twists."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -10,11 +11,11 @@ import numpy as np
 from qmcmd.core import lattice, units
 from qmcmd.core.progress import Event
 from qmcmd.core.system import System
-from qmcmd.errors import CalculationError
-from qmcmd.io import hdf5
+from qmcmd.io import checkpoint, hdf5
 from qmcmd.qmc.engine import snapshot, transfer
+from qmcmd.qmc.optimization.gradient import Batch
 from qmcmd.qmc.vmc import optimizing
-from qmcmd.qmc.vmc.state import Context, Training, VMCState
+from qmcmd.qmc.vmc.state import Context, Training, VMCState, Walkers
 from qmcmd.qmc.wavefunction.build import covering_all
 
 SYSTEMS_PER_STEP = 4
@@ -27,37 +28,40 @@ def train(systems: list[System], steps: int, start: Start, folder: Path, context
 
     A folder that holds a model continues from it, with new walkers.
     """
-    path, (settings, ranks, _, report) = folder / transfer.MODEL_FILE, context
-    resumed = hdf5.read(path, "model") if path.exists() else None
+    path, (settings, ranks, _, report) = folder / checkpoint.MODEL, context
+    resumed = checkpoint.read_model(path) if path.exists() else None
     source = resumed or transfer.find_start(systems[0], settings)
     done = resumed["steps"] if resumed else 0
     if done >= steps:
         return
     members = [start(system, source and {"model": source["model"]}) for system in systems]
-    members = _with_shared_kernels(members)
-    # The shared parameters, curvature and average live in a copy of the first member.
-    shared = members[0]._replace(training=Training(steps))
-    per_step = min(SYSTEMS_PER_STEP, len(members))
-    for step in range(done, steps):
-        context, batches = context._replace(random=ranks.random(settings.seed, 0, step)), []
-        indices = (np.arange(per_step) + step * per_step) % len(members)
-        for index in indices:
+    members, per_step = _with_shared_kernels(members), min(SYSTEMS_PER_STEP, len(members))
+    randoms = (ranks.random(settings.seed, 0, step) for step in itertools.count(done))
+
+    def mean_gradient(shared: VMCState, context: Context) -> tuple[Batch, Walkers]:
+        first, batches = (done + len(shared.training.energies)) * per_step, []
+        for index in np.arange(first, first + per_step) % len(members):
             setup, psi, _, seen = member = members[index]
             member = member._replace(psi=psi._replace(parameters=shared.psi.parameters))
             batch, walkers = optimizing.sample_gradient(member, context)
             batches.append(batch)
             seen = seen._replace(energies=(*seen.energies, batch.energy))
             members[index] = VMCState(setup, psi._replace(age=psi.age + 1), walkers, seen)
-        batch = optimizing.combine(batches, np.full(per_step, 1 / per_step))
-        if not np.isfinite(batch.gradients).all():
-            raise CalculationError(f"The training met a NaN at step {step + 1}.")
-        shared = optimizing.descend(shared, batch, context)
-        electrons = np.mean([systems[index].electrons for index in indices])
-        note = f"variance {batch.variance / electrons * units.ENERGY**2:.2f} eV² per electron"
-        if ranks.rank == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == steps):
-            model = snapshot.model_tree(optimizing.finish(shared).psi, systems[0])
-            hdf5.write(path, "model", {"model": model, "steps": step + 1})
-        report(Event(note, "training", step + 1, steps))
+        return optimizing.combine(batches, np.full(per_step, 1 / per_step)), shared.walkers
+
+    # The shared parameters, curvature and average live in a copy of the first member.
+    shared = members[0]._replace(training=Training(steps - done))
+    electrons = np.mean([system.electrons for system in systems])
+    for vmc in optimizing.optimize(
+        shared, lambda: context._replace(random=next(randoms)), mean_gradient
+    ):
+        variances, step = vmc.training.variances, done + len(vmc.training.variances)
+        if variances and not vmc.training.finished:
+            if ranks.rank == 0 and (step % SAVE_EVERY == 0 or step == steps):
+                model = snapshot.model_tree(optimizing.finish(vmc).psi, systems[0])
+                hdf5.write(path, "model", {"model": model, "steps": step})
+            variance = np.mean(variances[-10:]) / electrons * units.ENERGY**2
+            report(Event(f"variance {variance:.2f} eV² per electron", "training", step, steps))
 
 
 def _with_shared_kernels(members: list[VMCState]) -> list[VMCState]:

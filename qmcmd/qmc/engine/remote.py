@@ -16,7 +16,7 @@ from qmcmd.core.mpi import NO_MPI
 from qmcmd.core.progress import Report
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.qmc.engine import wire
-from qmcmd.settings import Settings
+from qmcmd.settings import VMCSettings
 
 SECONDS_TO_STOP = 45  # for the ranks to end their step and save
 
@@ -47,7 +47,7 @@ def launcher(ranks: int) -> list[str]:
 class RemoteEngine:
     """Offers the methods of `Engine`, and runs them on the ranks."""
 
-    def __init__(self, settings: Settings, folder: Path | None, report: Report) -> None:
+    def __init__(self, settings: VMCSettings, folder: Path | None, report: Report) -> None:
         self._report = report
         threads = {"OPENBLAS_NUM_THREADS": "1", "PJRT_NPROC": "1"} if settings.ranks > 1 else {}
         worker = [sys.executable, "-P", "-m", "qmcmd.qmc.engine.worker", str(settings.ranks)]

@@ -1,16 +1,16 @@
-"""An ensemble as a tree of arrays, with no trace of ranks or devices, and back."""
+"""A VMC state as a tree of arrays, with no trace of ranks or devices, and back."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from qmcmd.core.lattice import volume
 from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.io.hdf5 import Tree
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.natural_gradient import Curvature
+from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, Setup, Training, VMCState, Walkers, WaveFunction
 from qmcmd.qmc.vmc.warm_start import walkers_per_rank
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -32,6 +32,7 @@ def model_tree(psi: WaveFunction, system: System) -> Tree:
         "elements": np.unique(system.numbers),
         "pseudopotentials": system.pseudopotentials,
         "periodic": system.cell is not None,
+        "origin": psi.origin,
         "age": psi.age,
     }
 
@@ -65,11 +66,10 @@ def from_tree(tree: Tree, context: Context) -> VMCState:
     if "bands" in tree:
         stored = tree["bands"]
         images, miller = tuple(stored["images"].tolist()), _triples(stored["miller"])
-        flags = stored["twisted"], stored["shared"]
+        flags = stored["twisted"], stored["shared"], stored["stretch"]
         orbitals = bloch_orbitals(system.ions)(
             system.ions, system.spins, miller, network.plane_wave_cutoff, images, *flags
         )
-        orbitals = dataclasses.replace(orbitals, stretch=_stretch(stored, orbitals, tree))
         model = NeuralWaveFunction(
             network, orbitals, layout, images, _triples(stored["long_waves"])
         )
@@ -79,11 +79,12 @@ def from_tree(tree: Tree, context: Context) -> VMCState:
     plain: Tree = {name: tree.get(name) for name in PLAIN_FIELDS}
     tolerance = context.settings.sampling.ewald_tolerance
     curvature = Curvature(**tree["curvature"]) if "curvature" in tree else None
-    parameters, age = layout.pack(tree["model"]["parameters"]), tree["model"]["age"]
+    parameters, origin, age = map(tree["model"].__getitem__, ("parameters", "origin", "age"))
+    hamiltonian = Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance)
     return VMCState(
-        Setup(system, Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance), **plain),
-        WaveFunction(model, parameters, age, tree.get("scatter"), curvature),
-        Walkers(tuple(_share(tree["walkers"], system, context)), tree["step"]),
+        Setup(system, hamiltonian, **plain, method=Method.of(system, context.settings)),
+        WaveFunction(model, layout.pack(parameters), origin, age, tree.get("scatter"), curvature),
+        Walkers(tuple(_own_walkers(tree["walkers"], system, context)), tree["step"]),
         Training(*map((tree["training"] | history).get, TRAINING_KEYS)),
     )
 
@@ -95,8 +96,8 @@ def gathered(vmc: VMCState, ranks: Ranks) -> VMCState:
 
 
 def shared_out(whole: VMCState, context: Context) -> VMCState:
-    """A `gathered` ensemble on these ranks, however many it came from."""
-    mine = _share(np.stack(whole.walkers.electrons), whole.setup.system, context)
+    """A `gathered` state on these ranks, however many it came from."""
+    mine = _own_walkers(np.stack(whole.walkers.electrons), whole.setup.system, context)
     return whole._replace(walkers=whole.walkers._replace(electrons=tuple(mine)))
 
 
@@ -104,19 +105,11 @@ def _all_walkers(walkers: Walkers, ranks: Ranks) -> np.ndarray:
     return np.concatenate(ranks.gather(np.stack(walkers.electrons)), axis=1)
 
 
-def _stretch(stored: Tree, orbitals: BlochOrbitals, tree: Tree) -> float:
-    """Format 1 holds the largest wave vector times volume^(1/3), and its wave function keeps it."""
-    if "stretch" in stored:
-        return float(stored["stretch"])
-    size = volume(tree["system"]["cell"])
-    return float(stored["cutoff"] / size ** (1 / 3) / orbitals.largest_wave(size))
-
-
 def _triples(rows: np.ndarray) -> Any:
     return tuple(map(tuple, rows.tolist()))
 
 
-def _share(walkers: np.ndarray, system: System, context: Context) -> np.ndarray:
+def _own_walkers(walkers: np.ndarray, system: System, context: Context) -> np.ndarray:
     """This rank's part of all walkers (T, W, N, 3). Copies are displaced, so no two are equal."""
     count = walkers_per_rank(context.settings, system, len(walkers), context.ranks)
     indices = np.arange(count) + count * context.ranks.rank

@@ -7,31 +7,30 @@ import numpy as np
 from qmcmd.core.system import System
 from qmcmd.errors import InputError
 from qmcmd.io import checkpoint, hdf5
-from qmcmd.settings import Settings, WaveFunctionSettings
+from qmcmd.settings import VMCSettings, WaveFunctionSettings
 
-MODEL_FILE = "model.h5"
 HYDROGEN_MODEL = Path(__file__).parents[2] / "models" / "hydrogen.h5"
 HYDROGEN_RS = 1.095, 2.005
 # These change how the wave function is evaluated, and not what its parameters mean.
 FREE_SETTINGS = {"precision", "determinants"}
 
 
-def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
-    """A tree with a `model`, and a run's whole ensemble if there is one; None to start afresh."""
+def find_start(system: System, settings: VMCSettings) -> hdf5.Tree | None:
+    """A tree with a `model`, and a run's whole state if there is one; None to start afresh."""
     choice = settings.wavefunction
     if choice == "scratch":
         return None
     if choice is None:
         if system.rs is None or not HYDROGEN_RS[0] <= system.rs <= HYDROGEN_RS[1]:
             return None
-        tree = hdf5.read(HYDROGEN_MODEL, "model")
+        tree = _named(checkpoint.read_model(HYDROGEN_MODEL), "hydrogen")
         same_form = network_of(tree["model"], settings) == settings.network
         return tree if same_form and fits(tree["model"], system) else None
 
     if choice == "hydrogen":
-        tree = hdf5.read(HYDROGEN_MODEL, "model")
-    elif (Path(choice) / MODEL_FILE).exists():
-        tree = hdf5.read(Path(choice) / MODEL_FILE, "model")
+        tree = checkpoint.read_model(HYDROGEN_MODEL)
+    elif (Path(choice) / checkpoint.MODEL).exists():
+        tree = checkpoint.read_model(Path(choice) / checkpoint.MODEL)
     elif checkpoint.exists(Path(choice)):
         tree = checkpoint.load(Path(choice))[0]["ensemble"]
     else:
@@ -44,7 +43,11 @@ def find_start(system: System, settings: Settings) -> hdf5.Tree | None:
             "any cell of the same elements; one of a molecule needs the same atoms and spins. "
             "Both need the same --pseudopotentials."
         )
-    return tree
+    return _named(tree, choice)
+
+
+def _named(tree: hdf5.Tree, origin: str) -> hdf5.Tree:
+    return tree | {"model": tree["model"] | {"origin": origin}}
 
 
 def fits(model: hdf5.Tree, system: System) -> bool:
@@ -53,7 +56,7 @@ def fits(model: hdf5.Tree, system: System) -> bool:
 
 def _same_ions(model: hdf5.Tree, system: System) -> bool:
     same_elements = np.array_equal(model["elements"], np.unique(system.numbers))
-    return same_elements and model.get("pseudopotentials", "none") == system.pseudopotentials
+    return same_elements and model["pseudopotentials"] == system.pseudopotentials
 
 
 def same_molecule(tree: hdf5.Tree, system: System) -> bool:
@@ -67,7 +70,7 @@ def same_molecule(tree: hdf5.Tree, system: System) -> bool:
     return (tuple(stored["numbers"]), tuple(stored["spins"])) == (system.numbers, system.spins)
 
 
-def network_of(model: hdf5.Tree, settings: Settings) -> WaveFunctionSettings:
+def network_of(model: hdf5.Tree, settings: VMCSettings) -> WaveFunctionSettings:
     """The stored shape, evaluated as the settings ask."""
     asked = settings.network.model_dump(include=FREE_SETTINGS)
     return WaveFunctionSettings(**model["network"] | asked)

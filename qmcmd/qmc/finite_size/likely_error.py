@@ -1,23 +1,11 @@
 """How far a cell's values probably lie from the bulk's, before anything is sampled."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from qmcmd.core import lattice
 from qmcmd.core.system import System
 from qmcmd.qmc.finite_size import two_body
 from qmcmd.qmc.finite_size.plasmon import Plasmon
-
-LARGEST_HOLLOW = 5.5  # bohr from any nucleus; solid argon and hydrogen at no pressure stay below
-
-
-def has_vacuum(positions: np.ndarray, cell: np.ndarray) -> bool:
-    """Whether the cell is a box around a molecule, a wire or a slab. In bohr."""
-    cell = lattice.reduction(cell) @ cell
-    nuclei = lattice.wrap(positions, cell) + (lattice.NEARBY @ cell)[:, None]
-    probes = lattice.monkhorst_pack((15, 15, 15)) % 1 @ cell + positions[0]
-    distances, _ = KDTree(nuclei.reshape(-1, 3)).query(lattice.wrap(probes, cell))
-    return bool(distances.max() > LARGEST_HOLLOW)
 
 
 def likely_error(system: System, twists: np.ndarray | None) -> tuple[float, float]:

@@ -16,11 +16,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 
 from qmcmd.core import lattice
 from qmcmd.core.kernels.arrays import computed_once, dot
-from qmcmd.core.kernels.pairs import Pairs, cell_inverse, cell_volume, own_images, pairs
+from qmcmd.core.kernels.pairs import Pairs, cell_inverse, cell_volume, own_images, pairs, screened
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry
 from qmcmd.core.kernels.waves import WaveBox
 from qmcmd.core.lattice import Triple
@@ -39,15 +38,6 @@ class CoulombEnergy(NamedTuple):
     nucleus_pairs: Pairs  # electron minus nucleus
     kappa: Array | None  # None in a molecule
     reach: Array | None  # the pairs hold every image within this distance
-
-
-def screened(squares: Array, kappa: Array | None) -> tuple[Array, Array, Array]:
-    """1 / r, erfc(kappa r) / r and kappa exp(-kappa^2 r^2) / sqrt(pi)."""
-    inverse = 1 / jnp.sqrt(squares)
-    if kappa is None:
-        return inverse, inverse, jnp.zeros_like(inverse)
-    gaussian = kappa / math.sqrt(math.pi) * jnp.exp(-(kappa**2) * squares)
-    return inverse, erfc(kappa * squares * inverse) * inverse, gaussian
 
 
 @dataclass(frozen=True)

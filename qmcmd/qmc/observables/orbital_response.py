@@ -30,22 +30,11 @@ from qmcmd.core.kernels.placement import namespace, where_the_data_is
 from qmcmd.core.kernels.types import PyTree
 from qmcmd.core.lattice import DILATION
 from qmcmd.core.ranks import Ranks
-from qmcmd.core.system import System
 from qmcmd.estimators.cutoffs import end_factor
 from qmcmd.qmc.observables.accumulator import LocalObservables, Sample, pooled
 from qmcmd.qmc.wavefunction.bands import Bands
-from qmcmd.settings import EstimatorSettings
 
-FEWEST_ATOMS = 16  # fewer have too few components to tell the remainder's size
 SHEAR_BY_CHANCE = 3  # noise alone passes this many times its mean square once in a hundred
-
-
-def applies(system: System, settings: EstimatorSettings) -> bool:
-    """The paper's estimators, which the other settings choose, stay as the paper has them."""
-    usual = settings.cutoff == "each_end" and settings.epsilon != "scan"
-    wanted = usual and settings.control_variates and settings.shrinkage
-    large = system.cell is not None and len(system.numbers) >= FEWEST_ATOMS
-    return wanted and large and not system.has_pseudopotentials
 
 
 class OrbitalResponse:
@@ -83,7 +72,7 @@ class OrbitalResponse:
         self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._occupations[twist] = bands.occupation_derivative()
 
-    def d_log_psi(
+    def derivatives(
         self, projector: np.ndarray | None = None, group: Ranks | None = None
     ) -> np.ndarray:
         """What is still to be added to each walker's dE/dp, (T W, p); `projector` symmetrises."""

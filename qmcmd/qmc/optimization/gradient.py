@@ -1,4 +1,4 @@
-"""One batch's energy gradient and curvature. Outliers are tamed here, and only here."""
+"""One batch's energy gradient and curvature. Outliers are clipped here, and only here."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,7 @@ from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization import vacuum
-from qmcmd.qmc.sampling.hmc import Point
-from qmcmd.qmc.sampling.sampler import Chain, Move
+from qmcmd.qmc.sampling.sampler import Chain, Move, Point, Sampler
 from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
 from qmcmd.qmc.wavefunction.response import band_contribution, mean_derivatives
@@ -28,8 +27,8 @@ class Batch(NamedTuple):
     energy: float
     variance: float  # of the clipped energies
     gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
-    hessian: np.ndarray  # (rows, P): those of the energy's Hessian
-    overlap: np.ndarray  # (rows, P): those that only keep a step short
+    hessian: np.ndarray  # (rows, P): of the metric K, half the energy's Hessian
+    overlap: np.ndarray  # (rows, P): of the overlap matrix S, and of the vacuum probes
 
 
 @kernel(static=2)
@@ -78,10 +77,12 @@ def _shrinkage(rows: np.ndarray, ranks: Ranks) -> np.ndarray:
 
 
 def sample_batch(
+    sampler: Sampler,
     chain: Chain,
     hamiltonian: Hamiltonian,
     response: PyTree,
     ranks: Ranks,
+    random: np.random.Generator,
     signs: np.ndarray,
     last_move: tuple[Point, Move] | None = None,
 ) -> Batch:
@@ -89,6 +90,7 @@ def sample_batch(
 
     Given the last move and its starting point, both ends count, weighted by its acceptance.
     """
+    trial, state, geometry = sampler.target
     walkers, all_walkers = len(chain.electrons), ranks.count(chain.electrons)
     points, weights = [(chain.electrons, chain.point.occupation)], np.ones(walkers)
     if last_move is not None:
@@ -100,21 +102,21 @@ def sample_batch(
     points = [(electrons, tuple(z[:, 0] for z in occupation)) for electrons, occupation in points]
 
     def local_energy(electrons: np.ndarray, occupation: PyTree) -> Array:
-        state = chain.state._replace(occupation=occupation)
-        return local_energies(chain.trial, hamiltonian, state, chain.geometry, electrons)
+        occupied = state._replace(occupation=occupation)
+        return local_energies(trial, hamiltonian, occupied, geometry, electrons)
 
     def derivatives(electrons: np.ndarray, occupation: PyTree) -> np.ndarray:
-        arguments = chain.state._replace(occupation=occupation), response, chain.geometry, electrons
-        return jax.device_get(parameter_derivatives(chain.trial, *arguments))
+        arguments = state._replace(occupation=occupation), response, geometry, electrons
+        return jax.device_get(parameter_derivatives(trial, *arguments))
 
     energies = np.concatenate([local_energy(*point) for point in points])
     d_log_psi = np.concatenate([derivatives(*point) for point in points])
     electrons, occupation = points[0]
-    probe = electrons + PROBE * chain.random.standard_normal(electrons.shape)
+    probe = electrons + PROBE * random.standard_normal(electrons.shape)
     hessian = derivatives(probe, occupation) - d_log_psi[:walkers]
     hessian *= _shrinkage(hessian, ranks) / (PROBE * (2 * all_walkers) ** 0.5)
     overlap = []
-    if found := vacuum.probes(chain):
+    if found := vacuum.probes(sampler, chain, random):
         probes, importance = found
         factors = np.sqrt(importance / all_walkers).astype(d_log_psi.real.dtype)
         overlap.append((derivatives(probes, occupation) - d_log_psi[:walkers]) * factors[:, None])

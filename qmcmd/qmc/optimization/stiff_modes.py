@@ -10,19 +10,18 @@ import numpy as np
 
 from qmcmd.qmc.optimization.natural_gradient import TRUST, Curvature
 
-WALKERS_PER_MODE, MOST_MODES = 8, 64  # each mode adds about variance / walkers to the energy
 RATE = 0.9
 ITERATIONS = 2
 
 
 def stiff_steps(
-    gradients: np.ndarray, curvature: Curvature, walkers: int, electrons: int
+    gradients: np.ndarray, curvature: Curvature, count: int, electrons: int
 ) -> np.ndarray:
-    """For gradients (n, P), of which the first sets the rate.
+    """In `count` modes, for gradients (n, P), of which the first sets the rate.
 
     The modes come from subspace iteration (Halko, Martinsson and Tropp, SIAM Rev. 53, 217).
     """
-    matrix, count = curvature.average, min(walkers // WALKERS_PER_MODE, MOST_MODES)
+    matrix = curvature.average
     modes = np.random.default_rng(0).standard_normal((len(matrix), count), np.float32)
     for _ in range(ITERATIONS):
         modes = np.linalg.qr(matrix @ modes)[0]

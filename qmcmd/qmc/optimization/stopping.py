@@ -6,7 +6,6 @@ import numpy as np
 
 CHECK_EVERY = 20
 FEWEST_STEPS = 60
-FEWEST_WITH_PSEUDOPOTENTIALS = 200  # a shorter stretch of their spiky variance is level by chance
 EXCITATION = 2.0  # Ha; variance / excess energy of the errors that are left in a good trial state
 STILL_FALLING = 0.05  # of the variance, from the second quarter of the steps to the last half
 POOR_VARIANCE = 0.06  # Ha^2 per electron; several times that of a sound wave function

@@ -1,26 +1,83 @@
-"""Hamiltonian Monte Carlo proposals for all electrons at once.
+"""Hamiltonian Monte Carlo (Duane, Kennedy, Pendleton and Roweth, Phys. Lett. B 195, 216).
 
-A path of n leapfrog steps travels as far as n^2 drift-diffusion moves. Any force field keeps the
-path reversible and its volume constant, so the drift can be limited near nodes at no cost in
-exactness.
+All electrons move at once, and a path of n leapfrog steps travels as far as n^2 drift-diffusion
+moves. Any force field keeps the path reversible and its volume constant, so the drift can be
+limited near nodes at no cost in exactness. Paths see the sum over occupations, and each path's end
+draws an occupation of its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.random import Generator
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
+from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
+from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.core.lattice import wrap
+from qmcmd.qmc.sampling.sampler import Chain, Move, Point, Target, select, weight_of
+from qmcmd.qmc.wavefunction.orbitals import occupations
+
+MOST_LEAPFROG_STEPS = 24
+DRIFT_LIMIT = 2.0  # times the typical drift
+
+_wrapped = where_the_data_is()(wrap)
 
 
-class Point(NamedTuple):
-    """Walkers with what a move needs to know about them."""
+class HamiltonianMonteCarlo(NamedTuple):
+    target: Target
+    path_length: float  # bohr
+    acceptance: float
 
-    electrons: AnyArray  # (W, N, 3)
-    log_density: AnyArray  # (W,): log |Psi|^2, summed over occupations
-    drift: AnyArray  # (W, N, 3): half its gradient
-    occupation: PyTree = ()  # drawn for these electrons
+    def init(self, electrons: np.ndarray, step: float, random: Generator) -> Chain:
+        """By a path of no length, which needs no kernel of its own."""
+        still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
+        path = Point(electrons, zeros, still), still, zeros, 1, np.float64(1)
+        point = jax.device_get(self._propose(random, *path)[0])
+        return Chain(point, step, _typical_drift(point))
+
+    def step(self, chain: Chain, random: Generator) -> tuple[Chain, Move]:
+        start, walkers = chain.point, len(chain.point.electrons)
+        count = int(np.clip(round(self.path_length / chain.step), 2, MOST_LEAPFROG_STEPS))
+        # Varied steps free a walker that sits where the usual step is always refused.
+        steps = chain.step * random.uniform(0.6, 1.3, walkers)
+        steps[random.random(walkers) < 0.05] /= 4
+        path = random.standard_normal(start.electrons.shape), steps, count
+        proposal = self._propose(random, start, *path, DRIFT_LIMIT * chain.typical_drift)
+        point, move = _metropolis(start, *proposal, random.random(walkers), chain.guide)
+        return chain._replace(point=point), move
+
+    def adapt(self, chain: Chain, acceptance: float) -> Chain:
+        step = min(chain.step * np.exp(acceptance - self.acceptance), self.path_length / 2)
+        return chain._replace(step=float(step), typical_drift=_typical_drift(chain.point))
+
+    def _propose(self, random: Generator, start: Point, *path: Any) -> tuple[Point, np.ndarray]:
+        found = propose(*self.target, start._replace(occupation=()), *path)
+        end, log_ratio, excitations = placed(found)
+        drawn = tuple(occupations.draw(each, random) for each in excitations)
+        electrons = _wrapped(end.electrons, self.target.geometry.cell)
+        return end._replace(electrons=electrons, occupation=drawn), log_ratio
+
+
+def _typical_drift(point: Point) -> float:
+    return np.float64(np.median(np.linalg.norm(point.drift, axis=(1, 2))) + 5e-7)
+
+
+@where_the_data_is()
+def _metropolis(
+    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray, guide: float
+) -> tuple[Point, Move]:
+    """A path that ends on a node or past the range of floating point is refused."""
+    xp = namespace(log_ratio)
+    valid = xp.isfinite(log_ratio) & xp.isfinite(end.drift).all((1, 2))
+    end = select(valid, end, start)
+    weight = weight_of(end, guide)
+    log_ratio = log_ratio + xp.log(weight_of(start, guide) / weight)
+    probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
+    move = Move(end.electrons, probability, uniform < probability, end.occupation, weight)
+    return select(move.accepted, end, start), move
 
 
 def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:

@@ -11,11 +11,6 @@ def first_step(system: System) -> float:
     return 0.3 / max(ion.charge for ion in system.ions)
 
 
-def decorrelating_moves(system: System) -> int:
-    """With pseudopotentials a sample costs about ten moves, so a correlated one is a waste."""
-    return 4 if system.has_pseudopotentials else 1
-
-
 def place(system: System, count: int, random: np.random.Generator) -> np.ndarray:
     """(count, N, 3) electrons around the nuclei, leaving atoms about neutral and unpolarised."""
     charges = np.array([ion.charge for ion in system.ions])

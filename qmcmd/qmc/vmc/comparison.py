@@ -1,6 +1,5 @@
 """All estimators on the same samples, and the electrons' structure."""
 
-import copy
 import math
 import time
 from collections.abc import Iterable, Iterator
@@ -23,10 +22,13 @@ from qmcmd.qmc.observables.orbital_response import OrbitalResponse
 from qmcmd.qmc.observables.sampling import samples as drawn
 from qmcmd.qmc.observables.sampling import typical_node_distance
 from qmcmd.qmc.sampling.sampler import select
+from qmcmd.qmc.vmc.measuring import Chains
+from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, VMCState
+from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.warm_start import batch_walkers
 from qmcmd.qmc.wavefunction.bands import Bands
-from qmcmd.settings import EstimatorSettings
+from qmcmd.settings import EstimatorSettings, VMCSettings
 
 PLAIN = {"acceptance_trick": False, "cutoff": "none", "control_variates": False}
 ACCEPTANCE = PLAIN | {"acceptance_trick": True}
@@ -59,32 +61,46 @@ STRUCTURE_SAMPLES, BINS, TIMED_SWEEPS = 8192, 40, 5
 MOST_STORED = 2e6  # samples x atoms on a rank, since all are kept
 
 
+class Recorder:
+    """Keeps every sample."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.observer, self.samples = observer, list[Sample]()
+
+    def add(self, sample: Sample, bands: Bands, twist: int, sweep: int) -> None:
+        self.samples.append(jax.device_get(sample))
+
+    def end_twist(self, bands: Bands, twist: int) -> None:
+        self.bands = bands
+
+
 def compare(vmc: VMCState, context: Context, count: int) -> dict[str, Any]:
     """In atomic units, at the first twist. Means are of the first component; variances of all.
 
     The chain has no guide, so that the paper's estimators see the paper's density.
     """
-    (setup, psi, *_), (_, ranks, _, report) = vmc, context
-    start = batch_walkers(vmc, context)
-    system, bands, walkers = setup.system, psi.bands(setup, 0), len(start.electrons[0])
-    sweeps = math.ceil(min(count / ranks.size, MOST_STORED / len(system.numbers)) / walkers)
-    chain, samples = start.chain(0, bands, context), []
-    chain.equilibrate(ranks)
+    (setup, psi, *_), (_, ranks, random, report) = vmc, context
+    system, start = setup.system, batch_walkers(vmc, context)
+    walkers, method = len(start.electrons[0]), Method.of(system, VMCSettings())
+    sweeps = max(math.ceil(min(count / ranks.size, MOST_STORED / len(system.numbers)) / walkers), 2)
 
     def observer(forms: Iterable[str], *terms: bool) -> Observer:
         return Observer(psi.model, setup.hamiltonian, system.spins[0], tuple(forms), *terms)
 
-    def draw(observer: Observer, count: int) -> Iterator[Sample]:
-        return drawn(copy.copy(chain), observer, response_for(observer, bands), count)
-
-    for sample in draw(observer(ESTIMATORS, True), max(sweeps, 2)):
-        samples.append(jax.device_get(sample))
-        report(Event("", "sampling", len(samples), sweeps))
+    plain = setup._replace(method=method._replace(is_guided=False, moves_per_sample=1))
+    first = VMCState(plain, psi, start._replace(electrons=start.electrons[:1]), vmc.training)
+    chains = Chains(first, context, TwistDistribution.of(np.ones(1), ranks))
+    recorder = Recorder(observer(ESTIMATORS, True))
+    chains.run(recorder, np.array([sweeps]), sweeps * walkers * ranks.size)
+    samples, bands = recorder.samples, recorder.bands
 
     typical = typical_node_distance(samples[0], ranks)
     scan = _scan(system, samples, typical, ranks)
-    usual = observer(["ibp2"], True, orbital_response.applies(system, EstimatorSettings()))
-    timed = [draw(each, TIMED_SWEEPS + 1) for each in (observer(["ibp2"], False), usual)]
+    usual = observer(["ibp2"], True, method.shrinkage)
+    timed = [
+        drawn(*chains.walkers.chain(0, bands, context), random, each, response_for(each, bands))
+        for each in (observer(["ibp2"], False), usual)
+    ]
     seconds = _seconds_per_sweep(system, timed) / walkers
     default = _default(system, samples, usual, bands, cutoffs.automatic_epsilon(typical), ranks)
     tables: dict[str, dict[str, Any]] = {}
@@ -143,7 +159,7 @@ def _default(
     epsilon: float,
     ranks: Ranks,
 ) -> Series:
-    """Where a run splits the bands' part, that is the exact Pulay term less the screened one."""
+    """With shrinkage, the orbital response is the exact Pulay term less the screened one."""
     exact = _series(system, samples, {}, epsilon, ranks)
     if not usual.in_bands:
         return exact
@@ -200,13 +216,13 @@ def _scan(system: System, samples: list[Sample], typical: float, ranks: Ranks) -
     }
 
 
-def _seconds_per_sweep(system: System, runs: list[Iterator[Sample]]) -> np.ndarray:
+def _seconds_per_sweep(system: System, runs: list[Iterator[tuple[Any, Sample]]]) -> np.ndarray:
     """On one rank, without and with control variates; the two take turns."""
     estimators, times = [_estimator(system, options, 0.01) for options in (HARD, {})], []
     for _ in range(TIMED_SWEEPS + 1):
         for estimator, sweeps in zip(estimators, runs, strict=True):
             start = time.perf_counter()
-            estimator.add(next(sweeps))
+            estimator.add(next(sweeps)[1])
             times.append(time.perf_counter() - start)
     return np.median(np.reshape(times, (-1, 2))[1:], axis=0)
 

@@ -1,69 +1,104 @@
-"""Measuring an ensemble at frozen parameters, to a number of samples or to a wanted error."""
+"""The measuring loop, at frozen parameters, and how long it runs for a wanted error."""
 
 import dataclasses
+import functools
 import math
+from typing import Protocol
 
 import numpy as np
 
 from qmcmd.core.progress import Event
+from qmcmd.qmc.observables.accumulator import Sample
+from qmcmd.qmc.observables.local import Observer, response_for
 from qmcmd.qmc.observables.measurement import Measurement
-from qmcmd.qmc.observables.sampling import NOT_EQUILIBRATED, is_guided
+from qmcmd.qmc.observables.sampling import samples
+from qmcmd.qmc.sampling.sampler import equilibrate
 from qmcmd.qmc.vmc import size_correction
 from qmcmd.qmc.vmc.accumulators import Accumulators
 from qmcmd.qmc.vmc.state import Context, VMCState, Walkers
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP
-from qmcmd.settings import Settings
+from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.settings import VMCSettings
 
 FIRST_ROUND = 16  # sweeps, from which the number that a wanted error needs is foreseen
-# The share of a wanted error that the optimisation's noise may take, at first and once much
+# The fraction of a wanted error that the optimisation's noise may take, at first and once much
 # sampling would be lost by optimising further.
 NOISE_ALLOWED = 0.6, 0.85
+NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reached its limit."
 MOST_OPTIMISING = 4  # times the samples of the measurement
 Errors = dict[str, float]  # the largest allowed, of `forces` and `stress`, in atomic units
 Outcome = Measurement | int  # or the optimisation steps that the wanted errors need first
 
 
+class Sink(Protocol):
+    """What the loop hands its samples to."""
+
+    observer: Observer
+
+    def add(self, sample: Sample, bands: Bands, twist: int, sweep: int) -> None: ...
+
+    def end_twist(self, bands: Bands, twist: int) -> None: ...
+
+
+class Chains:
+    """The Markov chains at this rank's twists."""
+
+    def __init__(self, vmc: VMCState, context: Context, layout: TwistDistribution) -> None:
+        self._setup, self._context, self._layout = vmc.setup, context, layout
+        self.walkers, self.is_equilibrated = layout.collected(vmc.walkers), True
+        self._done, self._guides = np.zeros(len(layout.own), int), np.zeros(len(layout.own))
+        # Their response is too large to keep for every twist.
+        self._bands = functools.lru_cache(1)(functools.partial(vmc.psi.bands, vmc.setup))
+
+    def run(self, sink: Sink, sweeps: np.ndarray, total: int) -> None:
+        """Until each twist has had its `sweeps` (T,), which make a `total` of samples."""
+        (_, _, random, report), method = self._context, self._setup.method
+        own, group, done = self._layout.own, self._layout.group, self._done
+        # Many twists have short chains, so the start counts. The paper's cutoffs need a move.
+        counts_start = len(sweeps) > TWISTS_PER_STEP and method.is_guided
+        for index in np.flatnonzero(sweeps[own] > done).tolist():
+            bands, first = self._bands(own[index]), int(done[index])
+            sampler, chain = self.walkers.chain(index, bands, self._context)
+            if not first:
+                chain, has_settled = equilibrate(sampler, chain, group, random, method.is_guided)
+                self.is_equilibrated &= has_settled
+                self._guides[index] = chain.guide
+            chain = chain._replace(guide=self._guides[index])
+            what = sink.observer, response_for(sink.observer, bands), counts_start and not first
+            drawn = samples(sampler, chain, random, *what, method.moves_per_sample)
+            for sweep in range(first, sweeps[own[index]]):
+                chain, sample = next(drawn)
+                sink.add(sample, bands, index, sweep)
+                done[index] += 1
+                report(Event("", "sampling", int(total * done.sum() // sweeps[own].sum()), total))
+            sink.end_twist(bands, index)
+            self.walkers = self.walkers.after(index, chain)
+
+
 def measure(vmc: VMCState, context: Context, wanted: Errors) -> tuple[Outcome, Walkers]:
     """Only the walkers change."""
-    (setup, psi, walkers, _), (settings, ranks, _, report) = vmc, context
+    (setup, _, walkers, _), (settings, ranks, *_) = vmc, context
     twists, batch = len(setup.twists), ranks.count(walkers.electrons[0])
-    per_sweep = batch * twists
-    most = math.ceil(settings.sampling.most_samples / per_sweep)
+    most = math.ceil(settings.sampling.most_samples / (batch * twists))
     if settings.samples is None and wanted:
         planned = max(FIRST_ROUND // min(twists, TWISTS_PER_STEP), 2)
     else:
-        planned = math.ceil((settings.samples or settings.sampling.samples) / per_sweep)
+        planned = math.ceil((settings.samples or settings.sampling.samples) / (batch * twists))
 
     layout = TwistDistribution.of(setup.weights, ranks)
-    accumulators, visits = Accumulators(vmc, context, layout, planned), np.zeros(twists, int)
-    walkers, own = layout.collected(walkers), layout.own
+    accumulators, chains = Accumulators(vmc, context, layout, planned), Chains(vmc, context, layout)
     from_bands = size_correction.from_bands(vmc, context) if settings.bulk else None
-    done, warnings, equilibrated = 0, [], True
-    guided, guides = is_guided(settings.estimators), np.zeros(len(own))
+    done, warnings = 0, []
     while True:
         # A twist that stands for many takes as many more sweeps.
-        before, visits = visits, np.ceil(planned * twists * setup.weights - 1e-9).astype(int)
-        before, taken = before[own], batch * int(visits.sum())
-        swept = int(before.sum())
-        for index in np.flatnonzero(visits[own] > before).tolist():
-            if len(own) > 1 or not done:  # their response is too large to keep for every twist
-                bands = psi.bands(setup, own[index])
-            chain = walkers.chain(index, bands, context)
-            chain.guide = guides[index]
-            equilibrated &= bool(done) or chain.equilibrate(layout.group, guided)
-            guides[index] = chain.guide
-            for _ in accumulators.sample(
-                chain, bands, index, range(before[index], visits[own[index]])
-            ):
-                swept += 1
-                report(Event("", "sampling", taken * swept // int(visits[own].sum()), taken))
-            walkers = walkers.after(index, chain)
+        sweeps = np.ceil(planned * twists * setup.weights - 1e-9).astype(int)
+        chains.run(accumulators, sweeps, taken := batch * int(sweeps.sum()))
         allowed, done = NOISE_ALLOWED[done > 0], planned
         result, variances, probe_noise = accumulators.result()
         if from_bands is not None:
             result = size_correction.corrected(result, setup.system, *from_bands, twists)
-        # Squared errors of each component, as shares of those wanted.
+        # Squared errors of each component, as fractions of those wanted.
         sampling = _fractions(result.variances(), wanted)
         optimising = _fractions(variances, wanted) if variances else 0 * sampling
         result = result.with_variances(variances)
@@ -77,35 +112,35 @@ def measure(vmc: VMCState, context: Context, wanted: Errors) -> tuple[Outcome, W
         ):
             steps = _more_steps(vmc, settings, optimising.max(), sampling.max() * taken)
             if steps:
-                return steps, layout.returned(walkers)
+                return steps, layout.returned(chains.walkers)
         if excess <= 1 or done >= most:
             warnings.append(_missed(np.sqrt(np.max(sampling + optimising)), excess > 1))
             break
         # The largest of many noisy errors overstates the need, so far targets are neared in stages.
         # A squared error that one outlier has raised even falls as the square of the samples.
         growth = min(1.03 * excess, 1.5 * np.sqrt(excess))
-        if sampling.max() <= 1:  # only the optimisation's noise is in the way, and it may be blur
+        if sampling.max() <= 1:  # only the optimisation's noise is in the way, and probes are noisy
             growth = min(growth, np.sqrt(2))
         planned = min(math.ceil(done * np.clip(growth, 1.1, 8)), most)
-    warnings += [] if all(ranks.gather(equilibrated)) else [NOT_EQUILIBRATED]
+    warnings += [] if all(ranks.gather(chains.is_equilibrated)) else [NOT_EQUILIBRATED]
     asked = result.observables if settings.estimators.observables else {}
-    warned = (*warnings, *result.warnings)
-    return dataclasses.replace(result, warnings=warned, observables=asked), layout.returned(walkers)
+    result = dataclasses.replace(result, warnings=(*warnings, *result.warnings), observables=asked)
+    return result, layout.returned(chains.walkers)
 
 
 def _fractions(variances: dict[str, np.ndarray], wanted: Errors) -> np.ndarray:
     return np.concatenate([[], *(variances[n].ravel() / error**2 for n, error in wanted.items())])
 
 
-def _more_steps(vmc: VMCState, settings: Settings, layout: float, samples: float) -> int:
-    """Steps that bring the optimisation's `layout` of a squared error to a quarter, if they pay.
+def _more_steps(vmc: VMCState, settings: VMCSettings, part: float, needed: float) -> int:
+    """Steps that bring the optimisation's `part` of a squared error to a quarter, if they pay.
 
-    `samples` is what the measurement would need without that noise.
+    `needed` are the samples that the measurement would take without that noise.
     """
     steps = len(vmc.training.energies)
-    affordable = MOST_OPTIMISING * min(samples, settings.sampling.most_samples)
+    affordable = MOST_OPTIMISING * min(needed, settings.sampling.most_samples)
     most = max(affordable / settings.sampling.walkers, settings.optimization.most_steps)
-    return math.ceil(steps * np.clip(4 * layout - 1, 1, 3)) if 2 * steps <= most else 0
+    return math.ceil(steps * np.clip(4 * part - 1, 1, 3)) if 2 * steps <= most else 0
 
 
 def _missed(factor: float, out_of_samples: bool) -> str:

@@ -1,4 +1,6 @@
-"""The optimisation loop of one geometry, over ranks and twists."""
+"""The optimising loop, over ranks and twists."""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from qmcmd.qmc.optimization.gradient import Batch, gram, sample_batch
 from qmcmd.qmc.optimization.natural_gradient import learning_rate, natural_gradient
 from qmcmd.qmc.optimization.regularization import regularized
 from qmcmd.qmc.optimization.stiff_modes import stiff_steps
-from qmcmd.qmc.sampling.walkers import decorrelating_moves, first_step, place
+from qmcmd.qmc.sampling.sampler import equilibrate, tune
+from qmcmd.qmc.sampling.walkers import first_step, place
 from qmcmd.qmc.vmc.state import Context, Training, VMCState, Walkers, WaveFunction
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP, in_turn
@@ -19,6 +22,15 @@ from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
 MOST_ROLLBACKS = 4
 STEPS_PER_TURN = 12  # at the same twists; the walkers equilibrate anew after each turn
 AVERAGING = 5  # the final parameters average about the last 1 / AVERAGING of the steps
+Gradient = Callable[[VMCState, Context], tuple[Batch, Walkers]]
+
+
+def optimize(
+    vmc: VMCState, next_context: Callable[[], Context], gradient: Gradient | None = None
+) -> Iterator[VMCState]:
+    """The state after each step. The last has its parameters frozen at their average."""
+    while not vmc.training.finished:
+        yield (vmc := _advance(vmc, next_context(), gradient or sample_gradient))
 
 
 def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
@@ -26,7 +38,7 @@ def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
 
     On a larger grid those few borrow the walkers of all, and keep them for some steps.
     """
-    (setup, psi, walkers, training), (settings, ranks, *_) = vmc, context
+    (setup, psi, walkers, training), (settings, ranks, random, _) = vmc, context
     count, stayed = len(setup.twists), len(training.energies) % STEPS_PER_TURN
     twists, batches = list(range(count)), []
     lent = batch_walkers(vmc, context)
@@ -38,18 +50,16 @@ def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
     own, weights = layout.collected(lent), setup.weights[twists] / setup.weights[twists].sum()
     for index, place_in_turn in enumerate(layout.own.tolist()):
         bands = psi.bands(setup, twists[place_in_turn])
-        chain = own.chain(index, bands, context)
+        sampler, chain = own.chain(index, bands, context)
         if arrived:
-            chain.equilibrate(layout.group)
-        for _ in range(settings.optimization.moves * decorrelating_moves(setup.system)):
-            last_move = chain.point, chain.tune(layout.group)
-        ends = last_move if settings.optimization.acceptance_trick else None
-        random = ranks.random(settings.seed, 0, 0, place_in_turn)
-        signs, response = (
-            bootstrap.walker_signs(len(chain.electrons), random),
-            bands.parameter_response,
-        )
-        batches.append(sample_batch(chain, setup.hamiltonian, response, layout.group, signs, ends))
+            chain, _ = equilibrate(sampler, chain, layout.group, random)
+        for _ in range(setup.method.moves_per_step):
+            start, (chain, move) = chain.point, tune(sampler, chain, layout.group, random)
+        ends = (start, move) if settings.optimization.acceptance_trick else None
+        fixed = ranks.random(settings.seed, 0, 0, place_in_turn)
+        signs = bootstrap.walker_signs(len(chain.electrons), fixed)
+        where = setup.hamiltonian, bands.parameter_response, layout.group
+        batches.append(sample_batch(sampler, chain, *where, random, signs, ends))
         own = own.after(index, chain)
     batch = combine(batches, weights[layout.own])
     if layout.groups > 1:
@@ -72,7 +82,7 @@ def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
 
 
 def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
-    """One natural-gradient step, of the parameters and of their scatter."""
+    """One natural-gradient step, of the parameters and of their bootstrap perturbations."""
     (setup, psi, walkers, training), ranks = vmc, context.ranks
     options, electrons = context.settings.optimization, setup.system.electrons
     if setup.system.cell is not None:
@@ -95,20 +105,19 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
         curvature=ranks.sum(gram(np.vstack([batch.hessian, batch.overlap]))),
         rate=rate / 2**training.rollbacks,
     )
-    # A cell's bands follow the nuclei by themselves.
-    if training.warm and setup.system.cell is None and not training.rollbacks:
-        steps += stiff_steps(gradients, curvature, context.settings.sampling.walkers, electrons)
+    if training.warm and setup.method.stiff_modes and not training.rollbacks:
+        steps += stiff_steps(gradients, curvature, setup.method.stiff_modes, electrons)
     (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
     stepped = psi.model.after_step(psi.parameters, update)
     parameters, deviations = ranks.broadcast(
         (stepped, bootstrap.relaxed(deviations, restoring, back) + noise)
     )
-    psi = WaveFunction(psi.model, parameters, psi.age + 1, deviations, curvature)
+    psi = WaveFunction(psi.model, parameters, psi.origin, psi.age + 1, deviations, curvature)
     return VMCState(setup, psi, walkers, training)
 
 
 def _averaged(training: Training, psi: WaveFunction) -> Training:
-    """With these parameters and their scatter counted in the running averages."""
+    """With these parameters and their perturbations counted in the running averages."""
     weight = min(1, AVERAGING / (len(training.energies) + 1))
     pairs = (training.average, psi.parameters), (training.average_perturbations, psi.perturbations)
     mean, deviations = (new if old is None else old + weight * (new - old) for old, new in pairs)
@@ -128,19 +137,18 @@ def finish(vmc: VMCState) -> VMCState:
     return VMCState(setup, _at_average(psi, training), walkers, training._replace(finished=True))
 
 
-def advance(vmc: VMCState, context: Context) -> VMCState:
+def _advance(vmc: VMCState, context: Context, gradient: Gradient) -> VMCState:
     """Take one step, or roll back, or finish."""
     training, electrons = vmc.training, vmc.setup.system.electrons
     tolerance = context.settings.optimization.tolerance * electrons
-    is_spiky = vmc.setup.system.has_pseudopotentials
     if len(training.energies) >= training.planned or (
         training.by_rule
-        and len(training.energies) >= is_spiky * stopping.FEWEST_WITH_PSEUDOPOTENTIALS
+        and len(training.energies) >= vmc.setup.method.fewest_steps
         and stopping.has_converged(training.energies, training.variances, tolerance)
     ):
         return finish(vmc)
     with np.errstate(all="ignore"):  # a NaN on any rank reaches all of them through the sums
-        batch, walkers = sample_gradient(vmc, context)
+        batch, walkers = gradient(vmc, context)
     rows = context.ranks.sum(batch.hessian.sum() + batch.overlap.sum())
     sound = np.isfinite(batch.gradients).all() and np.isfinite(rows)
     if sound and not stopping.has_diverged(batch.variance, training.variances, electrons):
@@ -162,7 +170,7 @@ def _rolled_back(vmc: VMCState, context: Context) -> VMCState:
     placed = tuple(place(setup.system, len(old), context.random) for old in electrons)
     walkers = Walkers(placed, first_step(setup.system))
     for twist in range(len(placed)):
-        chain = walkers.chain(twist, psi.bands(setup, twist), context)
-        chain.equilibrate(context.ranks)
+        sampler, chain = walkers.chain(twist, psi.bands(setup, twist), context)
+        chain, _ = equilibrate(sampler, chain, context.ranks, context.random)
         walkers = walkers.after(twist, chain)
     return VMCState(setup, psi, walkers, training._replace(rollbacks=training.rollbacks + 1))

@@ -10,10 +10,12 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.natural_gradient import Curvature
-from qmcmd.qmc.sampling.sampler import Chain
+from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
+from qmcmd.qmc.sampling.sampler import Chain, Sampler, Target
+from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
-from qmcmd.settings import Settings
+from qmcmd.settings import VMCSettings
 
 
 class Setup(NamedTuple):
@@ -26,6 +28,7 @@ class Setup(NamedTuple):
     ewald_cell: np.ndarray | None  # for which the Ewald sums were planned
     twists: np.ndarray  # (T, 2, 3)
     weights: np.ndarray  # (T,)
+    method: Method
 
 
 class WaveFunction(NamedTuple):
@@ -33,8 +36,9 @@ class WaveFunction(NamedTuple):
 
     model: NeuralWaveFunction
     parameters: np.ndarray
+    origin: str = "untrained"  # where the parameters started
     age: int = 0  # optimisation steps behind the parameters
-    perturbations: np.ndarray | None = None  # (deviations, P) of the parameters over seeds
+    perturbations: np.ndarray | None = None  # (n, P); see `optimization/bootstrap.py`
     curvature: Curvature | None = None
 
     def bands(self, setup: Setup, twist: int) -> Bands:
@@ -46,9 +50,11 @@ class Walkers(NamedTuple):
     electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
     step: float  # of the leapfrog, in bohr
 
-    def chain(self, twist: int, bands: Bands, context: "Context") -> Chain:
-        start = bands.geometry, self.electrons[twist], self.step
-        return Chain(bands.model, bands.state, *start, context.settings.sampling, context.random)
+    def chain(self, twist: int, bands: Bands, context: "Context") -> tuple[Sampler, Chain]:
+        target = Target(bands.model, bands.state, bands.geometry)
+        settings = context.settings.sampling
+        sampler = HamiltonianMonteCarlo(target, settings.path_length, settings.acceptance)
+        return sampler, sampler.init(self.electrons[twist], self.step, context.random)
 
     def after(self, twist: int, chain: Chain) -> "Walkers":
         before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
@@ -94,7 +100,7 @@ class VMCState(NamedTuple):
 class Context(NamedTuple):
     """What a step draws on besides the state."""
 
-    settings: Settings
+    settings: VMCSettings
     ranks: Ranks
     random: np.random.Generator
     report: Report = silent

@@ -9,19 +9,19 @@ from qmcmd.core import lattice
 from qmcmd.core.lattice import Triple
 from qmcmd.core.system import System
 from qmcmd.qmc.hamiltonian.symmetry import Symmetry
-from qmcmd.settings import Settings
+from qmcmd.settings import TwistSettings, VMCSettings
 
 TWISTS_PER_STEP = 4
 Twists = tuple[np.ndarray, np.ndarray]  # (T, 2, 3) of the two spins, and weights (T,)
 
 
-def symmetry_of(system: System, settings: Settings) -> Symmetry | None:
+def symmetry_of(system: System, settings: TwistSettings) -> Symmetry | None:
     """Found anew at each geometry, so that none is kept by force."""
     return Symmetry.of(system) if settings.bulk and settings.symmetry else None
 
 
 def twists_for(
-    system: System, basis: np.ndarray, first_cell: np.ndarray | None, settings: Settings
+    system: System, basis: np.ndarray, first_cell: np.ndarray | None, settings: VMCSettings
 ) -> Twists:
     """Those that the settings ask for, where `system` is in the reduced cell `basis @ cell`.
 
@@ -29,12 +29,15 @@ def twists_for(
     """
     if first_cell is None:
         return np.zeros((1, 2, 3)), np.ones(1)
-    if settings.grid == "auto":
-        grid = even_grid(first_cell, settings.sampling.twist_span / system.electrons)
-        points = lattice.monkhorst_pack(grid) + system.twist @ basis.T
-    else:
-        points = (lattice.monkhorst_pack(settings.grid) + system.twist) @ basis.T
+    points = lattice.monkhorst_pack(grid_of(system, first_cell, settings))
+    is_reduced = settings.grid == "auto"
+    points = points + system.twist @ basis.T if is_reduced else (points + system.twist) @ basis.T
     return distinct(points, system, symmetry_of(system, settings), settings.opposite_twist)
+
+
+def grid_of(system: System, first_cell: np.ndarray, settings: VMCSettings) -> Triple:
+    least = settings.sampling.twist_span / system.electrons
+    return even_grid(first_cell, least) if settings.grid == "auto" else settings.grid
 
 
 def even_grid(cell: np.ndarray, least: float) -> Triple:

@@ -1,4 +1,4 @@
-"""An ensemble for a first geometry, and one carried to the next."""
+"""The VMC state of a first geometry, and its warm start at the next."""
 
 import math
 from dataclasses import replace
@@ -11,10 +11,11 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.sampling import walkers
+from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, Setup, Training, VMCState, Walkers, WaveFunction
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP, twists_for
 from qmcmd.qmc.wavefunction.build import build, covering
-from qmcmd.settings import Settings
+from qmcmd.settings import VMCSettings
 
 FURTHEST_FOLLOWED = 1.0  # bohr; past this move of a nucleus, a geometry counts as new
 LARGEST_STRAIN = 0.25  # since the cell was reduced
@@ -24,7 +25,7 @@ SWEEP_OVERHEAD, EQUILIBRATION = 1500, 2
 GPU_PAIRS, FEWEST_SWEEPS = 2**20, 16
 
 
-def walkers_per_rank(settings: Settings, system: System, twists: int, ranks: Ranks) -> int:
+def walkers_per_rank(settings: VMCSettings, system: System, twists: int, ranks: Ranks) -> int:
     """At each twist; a multiple of four, so that chunks and folds divide it.
 
     The twists share the walkers out, so that many cost no more to equilibrate than a few. In a
@@ -49,14 +50,14 @@ def batch_walkers(vmc: VMCState, context: Context) -> Walkers:
     return vmc.walkers.dealt(groups, min(size, vmc.walkers.total // (4 * groups) * 4))
 
 
-def first_training(settings: Settings) -> Training:
+def first_training(settings: VMCSettings) -> Training:
     if settings.optimization_steps is None:
         return Training(settings.optimization.most_steps, by_rule=True)
     return Training(settings.optimization_steps)
 
 
 def start(system: System, context: Context) -> VMCState:
-    """An untrained ensemble."""
+    """Untrained."""
     settings, ranks, random, _ = context
     basis = np.eye(3) if system.cell is None else lattice.reduction(system.cell)
     cell = None if system.cell is None else basis @ system.cell
@@ -68,15 +69,15 @@ def start(system: System, context: Context) -> VMCState:
     count = walkers_per_rank(settings, system, len(twists), ranks)
     placed = tuple(walkers.place(system, count, random) for _ in twists)
     return VMCState(
-        Setup(system, hamiltonian, basis, cell, cell, twists, weights),
+        Setup(system, hamiltonian, basis, cell, cell, twists, weights, Method.of(system, settings)),
         WaveFunction(model, ranks.broadcast(parameters)),
         Walkers(placed, walkers.first_step(system)),
         first_training(settings),
     )
 
 
-def follow(vmc: VMCState, system: System, settings: Settings, ranks: Ranks) -> VMCState | None:
-    """The ensemble carried to a nearby geometry, or None if `system` is not one."""
+def follow(vmc: VMCState, system: System, settings: VMCSettings, ranks: Ranks) -> VMCState | None:
+    """The state carried to a nearby geometry, or None if `system` is not one."""
     setup, psi, chains, _ = vmc
     old, periodic = setup.system, setup.system.cell is not None
     if (system.ions, system.spins, system.cell is not None) != (old.ions, old.spins, periodic):

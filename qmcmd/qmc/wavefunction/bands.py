@@ -35,8 +35,10 @@ class Bands:
         geometry: Geometry,
         always_mixed: bool = False,
     ) -> None:
+        self.model, self.geometry, self._eigenproblem, self.state = model, geometry, None, State()
+        if not len(parameters):  # a user's function
+            return
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
-        self.model, self.geometry, self._eigenproblem = model, geometry, None
         if isinstance(model.orbitals, BlochOrbitals):
             fits = parameters[model.layout.span(BAND_PARAMETERS)].reshape(-1, FIT_SIZE)
             counts = model.orbitals.band_counts

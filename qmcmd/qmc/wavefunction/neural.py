@@ -170,7 +170,7 @@ class NeuralWaveFunction:
                 whitening.astype(dtype) @ parameters[name][kinds] for name in ("scalars", "vectors")
             )
             odd = np.zeros(0)
-            if "odd_vectors" in parameters:
+            if cell is not None:
                 odd = (tightness / ODD_WIDTHS) ** 2
                 scalars = jnp.pad(scalars, ((0, 0), (0, len(odd)), (0, 0)))
                 more = 3 * jnp.pad(parameters["odd_vectors"], ((1, 0), (0, 0), (0, 0)))

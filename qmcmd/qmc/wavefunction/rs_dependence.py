@@ -1,7 +1,7 @@
-"""The change of a cell's parameters with its density: p = p_0 + dilution x trend.
+"""The dependence of a cell's parameters on rs: p = p_0 + p_1 tanh(2 log(rs / 1.45)).
 
-It lets one model serve a wide range of rs. Only the parameters that act on Psi most directly have
-a trend, and the network sees the density in its features.
+It lets one model serve a wide range of densities. Only the parameters that act on Psi most directly
+have a p_1, stored as `trends`; the network sees the density in its features.
 """
 
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ def zero_rs_coefficients(parameters: PyTree) -> PyTree:
 
 
 def adapted(parameters: PyTree, cell: Array | None, electrons: int) -> PyTree:
-    """The parameters at this density. Those of a molecule, or of release 0.1, have no trends."""
-    if cell is None or "trends" not in parameters:
+    """The parameters at this density."""
+    if cell is None:
         return parameters
     x, linear, network = scaled_rs(cell, electrons), parameters["trends"], parameters["network"]
     changed = {name: parameters[name] + x * linear[name] for name in WHOLE}

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import pickle
 
 import jax
@@ -207,15 +208,15 @@ def test_training_on_several_cells_helps_on_another(tmp_path):
 
 
 def test_a_nan_rolls_back_a_bounded_number_of_times(monkeypatch):
-    lines = []
+    lines, sample_gradient, steps = [], optimizing.sample_gradient, itertools.count(1)
 
-    def poison(event):
-        lines.append(event.text)
-        if event.done == 5 and not using.vmc.training.rollbacks:
-            psi = using.vmc.psi._replace(parameters=using.vmc.psi.parameters * np.nan)
-            using.vmc = using.vmc._replace(psi=psi)
+    def poisoned(vmc, context):
+        if next(steps) == 6:
+            vmc = vmc._replace(psi=vmc.psi._replace(parameters=vmc.psi.parameters * np.nan))
+        return sample_gradient(vmc, context)
 
-    using = engine(report=poison)
+    monkeypatch.setattr(optimizing, "sample_gradient", poisoned)
+    using = engine(report=lambda event: lines.append(event.text))
     assert using.optimize(H2)["rollbacks"] == 1
     assert any("met a NaN at step 6" in line for line in lines)
     assert using.measure().energy.mean < -1.1

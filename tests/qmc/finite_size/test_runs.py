@@ -11,10 +11,11 @@ from qmcmd import QMCCalculator, System
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.ranks import Ranks
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import notes, to_system
+from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
 from qmcmd.qmc.observables.accumulator import pooled
 from qmcmd.qmc.observables.orbital_response import _Covariance
+from qmcmd.qmc.source import notes
 from qmcmd.qmc.vmc import size_correction
 
 

@@ -1,10 +1,12 @@
 """The estimators on poor wave functions whose forces and stress are known without sampling."""
 
+from itertools import islice
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from systems import EXACT_CASES, assert_within, gaussian_case
+from systems import EXACT_CASES, assert_within, equilibrated, gaussian_case
 
 from qmcmd import InputError, System, measure
 from qmcmd.core.kernels.types import Geometry, State
@@ -13,11 +15,11 @@ from qmcmd.estimators.hellmann_feynman import ESTIMATORS, exponential_integral
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer
-from qmcmd.qmc.observables.sampling import measurement, samples
+from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.sampling import walkers
-from qmcmd.qmc.sampling.sampler import Chain
+from qmcmd.qmc.vmc.accumulators import measurement
 from qmcmd.qmc.wavefunction.user import UserWaveFunction
-from qmcmd.settings import EstimatorSettings, SamplingSettings
+from qmcmd.settings import EstimatorSettings
 
 PLAIN = {"control_variates": False}
 VARIANTS = [
@@ -60,15 +62,14 @@ def variant_results(name):
     )
     geometry = Geometry(system.positions, system.cell, np.stack([system.twist] * 2))
     start = walkers.place(system, 512, random)
-    chain = Chain(trial, State(), geometry, start, 0.3, SamplingSettings(), random)
-    assert chain.equilibrate(Ranks())
+    started = equilibrated(trial, State(), geometry, start, random)
     hamiltonian = Hamiltonian.of(system.ions, system.cell, 1e-6)
     observer = Observer(trial, hamiltonian, system.spins[0], tuple(ESTIMATORS), with_controls=True)
     estimators = [
         EnergyDerivative(system, np.ones(1), EstimatorSettings(**options), 0.03, False)
         for options in VARIANTS
     ]
-    for sample in samples(chain, observer, (), 250):
+    for _, sample in islice(samples(*started, random, observer, ()), 250):
         for estimator in estimators:
             estimator.add(sample)
     return [measurement([estimator], Ranks()) for estimator in estimators]

@@ -1,9 +1,11 @@
 """Forces and stress of the neural wave function against correlated finite differences."""
 
+from itertools import islice
+
 import jax
 import numpy as np
 import pytest
-from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model, quickly
+from systems import FOUR_SITES, TRICLINIC, assert_within, equilibrated, perturbed_model, quickly
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
@@ -15,10 +17,9 @@ from qmcmd.qmc.observables.local import Observer, observe
 from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling import walkers
-from qmcmd.qmc.sampling.sampler import Chain
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.response import coordinate_count, deform
-from qmcmd.settings import EstimatorSettings, SamplingSettings
+from qmcmd.settings import EstimatorSettings
 
 STEP, WALKERS = 1e-5, 256
 TWIST = 0.25, -0.1, 0.4
@@ -79,8 +80,7 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     state, response = bands.state, bands.geometry_response
     random = np.random.default_rng(0)
     start = walkers.place(system, WALKERS, random)
-    chain = Chain(model, state, geometry, start, 0.3, SamplingSettings(), random)
-    assert chain.equilibrate(Ranks())
+    sampler, chain = equilibrated(model, state, geometry, start, random)
 
     # The slopes of the log density need no statistics. Its norm is arbitrary.
     x, probe = chain.electrons, random.standard_normal(count)
@@ -93,7 +93,9 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
     pilot, estimator = (
         EnergyDerivative(system, np.ones(1), EstimatorSettings(), 0.05, False) for _ in range(2)
     )
-    for sample in samples(chain, observer, response, 60):
+    drawn = samples(sampler, chain, random, observer, response)
+    for _ in range(60):
+        chain, sample = next(drawn)
         pilot.add(sample)
     masks = np.array([np.arange(count) < 9, np.arange(count) >= 9])
     directions = gradients(system, pilot)[1].mean(0) * masks[masks.any(1)]
@@ -109,7 +111,7 @@ def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
 
     # Both ends of each move count, as in the estimators, so that most of the noise is common.
     current, history = differences(chain.electrons), []
-    for sample in samples(chain, observer, response, sweeps):
+    for _, sample in islice(drawn, sweeps):
         estimator.add(sample)
         proposed = differences(sample.move.proposed)
         history.append(current + sample.move.probability * (proposed - current))

@@ -13,6 +13,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import volume
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.observables import control_variates, orbital_response
+from qmcmd.qmc.vmc import method
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.orbitals.bloch import temperature
 from qmcmd.qmc.wavefunction.response import deform
@@ -23,9 +24,9 @@ def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
     system = System([1] * 4, FOUR_SITES, TRICLINIC)
     options = {"twists": (2, 2, 1), "optimization_steps": 0, "samples": 8192}
     # The control variates are fitted to other targets in the two, which would hide a small fault.
-    monkeypatch.setattr(control_variates, "CAUTION", np.inf)
+    monkeypatch.setattr(control_variates, "ROWS_PER_COEFFICIENT", np.inf)
     exact = evaluate(system, **options)
-    monkeypatch.setattr(orbital_response, "FEWEST_ATOMS", 4)
+    monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
     monkeypatch.setattr(orbital_response, "shrunk", lambda values, *_: values)
     split = evaluate(system, **options)
     # The split part has no net force.
@@ -41,13 +42,13 @@ def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
 
 @pytest.mark.slow
 def test_the_comparison_of_estimators_splits_the_default_as_a_run_does(monkeypatch):
-    monkeypatch.setattr(control_variates, "CAUTION", np.inf)
+    monkeypatch.setattr(control_variates, "ROWS_PER_COEFFICIENT", np.inf)
     using = engine(optimization_steps=0)
     using.optimize(System([1] * 4, FOUR_SITES, TRICLINIC, twist=(0.25, 0.25, 0)))
 
     def default(share=None):
         if share is not None:
-            monkeypatch.setattr(orbital_response, "FEWEST_ATOMS", 4)
+            monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
             monkeypatch.setattr(orbital_response, "signal_share", lambda *_: Estimate(share, 0))
         return copy.copy(using).analyze(2048)["tables"]["forces"]["qmcmd default"]
 

@@ -1,15 +1,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import FOUR_SITES, TRICLINIC, assert_within
+from systems import FOUR_SITES, TRICLINIC, assert_within, equilibrated
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.kernels.types import Geometry, State
 from qmcmd.core.lattice import minimum_image
-from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.sampling import walkers
-from qmcmd.qmc.sampling.sampler import Chain
 from qmcmd.qmc.wavefunction.user import UserWaveFunction
 from qmcmd.settings import SamplingSettings
 
@@ -20,13 +18,12 @@ def test_a_chain_from_far_away_reaches_a_distribution_with_a_node_and_a_cusp(gui
     trial = UserWaveFunction(lambda x, *_: jnp.log(jnp.abs(x[0, 2])) - 4 * jnp.linalg.norm(x))
     random, settings = np.random.default_rng(0), SamplingSettings()
     start = 6 + random.standard_normal((2048, 1, 3))
-    chain = Chain(
-        trial, State(), Geometry(np.zeros((1, 3)), None, None), start, 0.01, settings, random
-    )
-    assert chain.equilibrate(Ranks(), guided)
+    geometry = Geometry(np.zeros((1, 3)), None, None)
+    sampler, chain = equilibrated(trial, State(), geometry, start, random, 0.01, guided)
     acceptance, weights, values = [], [], []
     for _ in range(40):
-        acceptance.append(chain.move().probability.mean())
+        chain, move = sampler.step(chain, random)
+        acceptance.append(move.probability.mean())
         radii = np.linalg.norm(chain.electrons[:, 0], axis=1)
         weights.append(chain.stay().weight)
         values.append([radii, (chain.electrons[:, 0, 2] / radii) ** 2])
@@ -45,3 +42,12 @@ def test_electrons_follow_their_nucleus_and_the_cell():
     np.testing.assert_allclose(
         minimum_image(followed[0] - new.positions, new.cell), 0.011, atol=1e-5
     )
+
+
+def test_a_step_leaves_its_chain_as_it_was():
+    trial = UserWaveFunction(lambda x, *_: -jnp.sum(x**2))
+    random, geometry = np.random.default_rng(0), Geometry(np.zeros((1, 3)), None, None)
+    sampler, chain = equilibrated(trial, State(), geometry, random.random((64, 1, 3)), random)
+    first, again = (sampler.step(chain, np.random.default_rng(1))[0] for _ in range(2))
+    np.testing.assert_array_equal(first.electrons, again.electrons)
+    assert not np.allclose(first.electrons, chain.electrons)

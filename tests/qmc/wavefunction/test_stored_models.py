@@ -8,7 +8,7 @@ from systems import DATA, FOUR_SITES, TRICLINIC, perturbed_model, quickly
 from qmcmd import System
 from qmcmd.core import lattice
 from qmcmd.core.kernels.types import Geometry
-from qmcmd.io import hdf5
+from qmcmd.io import checkpoint
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.wavefunction.bands import Bands
@@ -21,7 +21,7 @@ ELECTRONS = FOUR_SITES + np.random.default_rng(0).standard_normal((2, 4, 3))
 
 def test_a_model_of_format_1_gives_the_local_energies_of_release_0_1():
     system = System([1] * 4, FOUR_SITES, TRICLINIC, twist=(0.25, -0.1, 0.4))
-    stored, twist = hdf5.read(DATA / "model_format_1.h5", "model")["model"], [system.twist] * 2
+    stored, twist = checkpoint.read_model(DATA / "model_format_1.h5")["model"], [system.twist] * 2
     settings = WaveFunctionSettings(**stored["network"] | {"precision": "float64"})
     model = build(system, settings, np.array([twist]))[0]
     # The plane waves as that release chose them, which its checkpoints hold.
@@ -31,7 +31,8 @@ def test_a_model_of_format_1_gives_the_local_energies_of_release_0_1():
     miller = lattice.half_sphere(system.cell, radius + shift)
     stretch = radius / float(model.orbitals.largest_wave(size))
     orbitals = dataclasses.replace(model.orbitals, miller=miller, stretch=stretch)
-    model = dataclasses.replace(model, orbitals=orbitals, layout=Layout.of(stored["parameters"]))
+    model = dataclasses.replace(model, orbitals=orbitals)
+    assert Layout.of(stored["parameters"]) == model.layout
     geometry = Geometry(system.positions, system.cell, np.array(twist))
     state = Bands(model, model.layout.pack(stored["parameters"]), geometry).state
     hamiltonian = Hamiltonian.of(system.ions, system.cell, 1e-10)

@@ -48,7 +48,7 @@ class BlochOrbitals:
     images: Triple
     twisted: bool
     shared: bool  # both spins have the same orbitals
-    stretch: float = 1.0  # on the wave vector at which w ends; 1 unless stored in format 1
+    stretch: float = 1.0  # on the wave vector at which w ends; a stored wave function has its own
 
     def _cores(self, spin: int) -> np.ndarray:
         """The nuclei that hold a 1s electron of this spin, heaviest first."""
@@ -116,8 +116,8 @@ class BlochOrbitals:
     ) -> tuple[Array, Array, Array]:
         """Of H / T: the potential (B, B), then w / sqrt(T) and the kinetic part at 0, G, 0, -G."""
         volume = cell_volume(geometry.cell)
-        fits, *linear = fits.reshape(-1, self.fit_rows, FIT_SIZE)
-        fits += sum(linear) * rs_dependence.scaled_rs(geometry.cell, sum(self.spins))
+        fits, linear = fits.reshape(2, self.fit_rows, FIT_SIZE)
+        fits += linear * rs_dependence.scaled_rs(geometry.cell, sum(self.spins))
         kinetic = jnp.sum(self.bloch_waves(geometry, spin) ** 2, axis=0) / 2
         fraction = 2 * kinetic / self.largest_wave(volume) ** 2
         fit = fits[0] @ _bumps(jnp.sqrt(fraction + 0.01))
@@ -204,6 +204,11 @@ class BlochOrbitals:
         if self.twisted:
             values = self.with_bloch_phase(values, vectors, geometry, spin)
         return values.sum(0).T
+
+    def describe(self, parameters: PyTree) -> dict[str, str]:
+        cores = " and core functions" * any(ion.element > 2 for ion in self.ions)
+        basis = f"{2 * len(self.miller) + 1} plane waves{cores}"
+        return {"basis": basis, "determinants": "1, in a Boltzmann mixture of occupations"}
 
     def phase_gradient(self, geometry: Geometry) -> Array | None:
         """k of each electron (3, N): log Psi holds i sum k . y beside the determinants."""

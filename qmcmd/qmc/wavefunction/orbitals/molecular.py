@@ -92,6 +92,10 @@ class MolecularOrbitals:
         weights = new["weights"] * factors[0] / factors[1:]
         return new | {"coefficients": coefficients, "weights": weights}
 
+    def describe(self, parameters: PyTree) -> dict[str, str]:
+        count = 1 + len(parameters["starts" if "starts" in parameters else "weights"])
+        return {"basis": f"{self.size} atom-centred functions", "determinants": str(count)}
+
     def phase_gradient(self, geometry: Geometry) -> None:
         return None
 

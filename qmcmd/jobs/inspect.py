@@ -1,0 +1,21 @@
+"""`inspect`: what QMC would make of a structure."""
+
+from pathlib import Path
+
+from ase import Atoms
+
+from qmcmd.core.system import System
+from qmcmd.errors import InputError
+from qmcmd.io.atoms import checked_system, unit_warnings
+from qmcmd.jobs.job import read_frames
+from qmcmd.settings import Settings
+
+
+def inspected(path: Path, settings: Settings) -> tuple[Atoms, System, list[str]]:
+    """With warnings."""
+    (atoms,), has_units, warnings = read_frames(path, settings, takes_all=False)
+    try:
+        system = checked_system(atoms, settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return atoms, system, warnings + ([] if has_units else unit_warnings(atoms, system))

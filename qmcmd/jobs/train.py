@@ -1,0 +1,36 @@
+"""`train`: one wave function for all the cells of a file."""
+
+from typing import Any, cast
+
+from ase import Atoms
+
+from qmcmd.errors import InputError
+from qmcmd.io.atoms import to_system
+from qmcmd.io.config import merge
+from qmcmd.jobs.job import QMCJob
+from qmcmd.qmc.source import QMCSource
+from qmcmd.settings import Settings
+
+
+class Train(QMCJob):
+    command = "train"
+
+    def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
+        return super().with_defaults({"bulk": False} | given)  # it measures nothing
+
+    def settings_of(self, atoms: Atoms) -> Settings:
+        """Each frame may have its own twist."""
+        return self.settings.model_copy(update=merge({}, {"twist": atoms.info.get("twist")}))
+
+    def check(self) -> None:
+        super().check()
+        self.check_cell()
+        if len({frozenset(atoms.numbers) for atoms in self.structures}) > 1:
+            raise InputError(
+                "One model serves one set of elements, and these structures have several."
+            )
+
+    def train(self, steps: int) -> None:
+        systems = [to_system(atoms, self.settings_of(atoms)) for atoms in self.structures]
+        with self.start():
+            cast(QMCSource, self.source).engine.pretrain(systems, steps)

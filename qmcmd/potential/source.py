@@ -1,0 +1,84 @@
+"""Forces from a learned potential."""
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ase import Atoms
+
+from qmcmd.core.progress import method_text
+from qmcmd.dynamics.freedom import DegreesOfFreedom
+from qmcmd.dynamics.source import Evaluation, ForceSource
+from qmcmd.io.frame import Frame
+from qmcmd.io.potentials import locate
+from qmcmd.potential.domain import FORCE, OUTSIDE, at_temperature, frame_state
+from qmcmd.settings import CalculationSettings, DynamicsSettings
+
+if TYPE_CHECKING:
+    from qmcmd.potential.model import Potential
+
+
+def load_potential(name: object) -> "Potential":
+    path = locate(str(name))  # before JAX is imported
+    from qmcmd.potential.model import Potential
+
+    return Potential.read(path)
+
+
+class PotentialSource(ForceSource):
+    is_noisy, block, devices = False, 20_000, ("potential",)
+
+    def __init__(self, potential: "Potential", name: str = "") -> None:
+        self.potential, basis = potential, potential.basis
+        model = f"cluster expansion of {len(basis.functions)} functions within {basis.cutoff:g} Å"
+        model += " and a message-passing network" * bool(potential.network)
+        self._method = {"potential": name, "model": model}
+        # `check` needs the provenance, by when the potential's file may have moved.
+        self.record = {"method": self._method, "provenance": potential.provenance._asdict()}
+
+    @staticmethod
+    def defaults(structures: Sequence[Atoms], settings: CalculationSettings) -> dict[str, Any]:
+        return {"relax": {"steps": 2000}}
+
+    def check(self, atoms: Atoms, settings: CalculationSettings) -> None:
+        self.potential.check(atoms)
+        self.potential.provenance.check_structure(atoms, settings)
+
+    def describe(self, atoms: Atoms, settings: CalculationSettings, has_units: bool) -> list[str]:
+        return [*super().describe(atoms, settings, has_units), method_text(self._method)]
+
+    def evaluate(
+        self, structures: Sequence[Atoms], settings: CalculationSettings, is_moving: bool = False
+    ) -> list[Evaluation]:
+        return [self._evaluation(atoms, is_moving) for atoms in structures]
+
+    def _evaluation(self, atoms: Atoms, is_moving: bool) -> Evaluation:
+        if not np.isfinite(atoms.positions).all():
+            self.potential.check(atoms)
+        around = self.potential.neighbourhood(atoms)
+        results = self.potential.predict(atoms, around, is_moving)
+        assess = functools.partial(self.potential.assess, atoms, around, results, is_moving)
+        return Evaluation(results | {"free_energy": results["energy"]}, None, assess)
+
+    def departure(self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings) -> str | None:
+        if md.is_damped:
+            return None  # like a relaxation, it is meant to end colder than any label
+        atoms, freedom, states = start.copy(), DegreesOfFreedom(start, bool(md.temperature)), []
+        for frame in frames:
+            frame.load_into(atoms)
+            kelvin = freedom.temperature(frame.positions, frame.momenta)
+            states.append(at_temperature(frame_state(atoms, frame.results["forces"]), kelvin))
+        mean = np.mean(states, axis=0)
+        mean[FORCE] = np.log(np.mean(np.exp(2 * np.array(states)[:, FORCE]))) / 2
+        if not (reasons := self.potential.domain.departures(atoms, mean, is_one_frame=False)):
+            return None
+        flags = f"--temperature {md.temperature:g}" if md.temperature else "--temperature T"
+        flags += "" if md.pressure is None else f" --pressure {md.pressure:g}"
+        return (
+            f"{OUTSIDE.format('; '.join(reasons))} Its frames are stored. To learn this state, run "
+            f"`qmcmd learn STRUCTURE {flags} --potential POTENTIAL --minutes N`."
+        )
+
+    def committee(self) -> list[ForceSource]:
+        return list(map(PotentialSource, self.potential.members()))

@@ -1,0 +1,40 @@
+"""The parts of the method that depend on the system. They are decided here, once."""
+
+from typing import NamedTuple
+
+from qmcmd.core.system import System
+from qmcmd.qmc.optimization import stopping
+from qmcmd.settings import VMCSettings
+
+FEWEST_SHRUNK_ATOMS = 16  # fewer have too few force components to tell signal from noise
+WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / walkers to the energy
+# With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
+# stretch of their spiky variance is level by chance.
+PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
+
+
+class Method(NamedTuple):
+    is_guided: bool  # see `sampler.weight_of`
+    moves_per_sample: int
+    moves_per_step: int  # of the optimisation
+    fewest_steps: int  # before the stopping rule may end it
+    stiff_modes: int  # see `optimization/stiff_modes.py`
+    shrinkage: bool  # see `observables/orbital_response.py`
+    removes_net_force: bool = True  # which is noise if Psi moves with the nuclei
+
+    @classmethod
+    def of(cls, system: System, settings: VMCSettings) -> "Method":
+        choice, has_cores = settings.estimators, system.has_pseudopotentials
+        # The paper's cutoffs keep the paper's density, and both ends of single moves.
+        is_default, moves = choice.cutoff == "each_end", PSEUDOPOTENTIAL_MOVES if has_cores else 1
+        may_shrink = choice.shrinkage and choice.control_variates and choice.epsilon != "scan"
+        is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
+        modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
+        return cls(
+            is_guided=is_default,
+            moves_per_sample=moves if is_default else 1,
+            moves_per_step=moves * settings.optimization.moves,
+            fewest_steps=PSEUDOPOTENTIAL_STEPS if has_cores else stopping.FEWEST_STEPS,
+            stiff_modes=modes if system.cell is None else 0,  # bands follow the nuclei
+            shrinkage=is_default and may_shrink and is_large and not has_cores,
+        )
