@@ -9,8 +9,11 @@ PYTEST := $(BIN)/pytest -q
 KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=2147483648
 DEPLOY_PACKAGES := slurmctld slurmd slurm-client munge chromium postgresql iproute2 buildah debootstrap docker-compose
 DEPLOY_TESTS := tests
+# These compile little or nothing.
+QUICK_TESTS := tests/io tests/estimators tests/core/test_statistics.py tests/qmc/hamiltonian/test_coulomb.py \
+	tests/dynamics/test_relaxation.py tests/potential/test_expansion.py --ignore tests/io/test_long_runs.py
 
-.PHONY: install demo test test-slow test-flows test-faults test-cuda test-versions test-oldest test-newest
+.PHONY: install demo test-quick test test-key test-rest test-slow test-flows test-faults test-cuda test-versions test-oldest test-newest
 .PHONY: lint docs figures validate benchmark test-deploy pins
 
 install: $(READY)
@@ -27,8 +30,21 @@ $(READY): requirements.txt requirements-dev.txt pyproject.toml
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
+test-quick: $(READY)
+	$(PYTEST) -n 2 $(QUICK_TESTS)
+
 test: $(READY)
 	$(KEEP_MEMORY) $(PYTEST) -n 2 --dist loadgroup
+
+# Finite differences of the neural wave function, one flow, one kill and one Slurm job. Needs root.
+test-key: $(READY)
+	$(KEEP_MEMORY) $(PYTEST) -n 2 -m slow tests/qmc/observables/test_finite_differences.py
+	$(PYTEST) -m "flows or faults" tests/workflows/test_flows.py -k "eos or dead_rank"
+	deploy/install-test-tools.sh slurmctld slurmd slurm-client munge
+	$(PYTEST) -m deploy tests/deploy/test_slurm.py -k term_leads
+
+# All that `make test` leaves out, in many hours.
+test-rest: test-slow test-flows test-faults test-deploy test-cuda test-versions validate
 
 test-slow: $(READY)
 	$(KEEP_MEMORY) $(PYTEST) -n 2 --dist loadgroup -m slow

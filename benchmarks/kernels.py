@@ -19,9 +19,9 @@ from qmcmd.qmc.hamiltonian.hamiltonian import kinetic_energy
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.observables.orbital_response import OrbitalResponse
-from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling.sampler import equilibrate
+from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.vmc.state import Context
 
 WALKERS = {2: 256, 3: 32, 4: 8}

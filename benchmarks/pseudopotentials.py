@@ -16,8 +16,8 @@ from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
 from qmcmd.qmc.engine.engine import Engine
 from qmcmd.qmc.observables.local import Observer
-from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.sampling.sampler import equilibrate
+from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.vmc.state import Context
 
 

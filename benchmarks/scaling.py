@@ -20,7 +20,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.core.kernels import placement
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.engine.engine import Engine
-from qmcmd.qmc.optimization.bootstrap import DEVIATIONS, walker_signs
+from qmcmd.qmc.optimization.bootstrap import PERTURBATIONS, walker_signs
 from qmcmd.qmc.optimization.gradient import sample_batch
 from qmcmd.qmc.optimization.natural_gradient import natural_gradient
 from qmcmd.qmc.vmc.accumulators import Accumulators
@@ -39,7 +39,7 @@ def model() -> Iterator[str]:
     setup, psi = large.setup, large.psi
     count, coordinates = len(psi.parameters), large.bands.geometry.nuclei.size
     optimizer = natural_gradient(large.settings.optimization, large.atoms)
-    state, gradients = optimizer.init(psi.parameters), np.ones((1 + 2 * DEVIATIONS, count))
+    state, gradients = optimizer.init(psi.parameters), np.ones((1 + 2 * PERTURBATIONS, count))
     response, signs = large.bands.parameter_response, walker_signs(large.walkers, large.random)
 
     def bands_to_measure() -> object:

@@ -5,18 +5,14 @@ import difflib
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
 from ase.calculators import calculator as ase_calculator
-from ase.calculators.calculator import (
-    CalculationFailed,
-    Calculator,
-    PropertyNotImplementedError,
-    all_changes,
-)
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.units import GPa
 
 from qmcmd.core.mpi import MPIRanks, launched_ranks
@@ -61,7 +57,7 @@ def _in_keywords(error: InputError) -> CalculatorInputError:
     return CalculatorInputError(text)
 
 
-class QMCCalculator(Calculator):
+class QMCCalculator(Calculator, AbstractContextManager):
     """Energy, forces and stress from neural variational Monte Carlo, in eV and Å.
 
     One calculation serves all three. A nearby geometry starts warm from the one before.
@@ -106,11 +102,7 @@ class QMCCalculator(Calculator):
 
     def set(self, **settings: Any) -> dict[str, Any]:
         """Change settings; None restores one's default."""
-        kept = {
-            name: value
-            for name, value in self._options.items()
-            if settings.get(name, 0) is not None
-        }
+        kept = {n: value for n, value in self._options.items() if settings.get(n, 0) is not None}
         options = merge(kept, settings)
         self._settings = self._resolved(options)
         changed = {n: v for n, v in settings.items() if options.get(n) != self._options.get(n)}
@@ -207,7 +199,7 @@ class QMCCalculator(Calculator):
         except BaseException as error:
             self.close()
             if isinstance(error, CalculationError):
-                raise CalculationFailed(str(error)) from error
+                raise ase_calculator.CalculationFailed(str(error)) from error
             raise
         if self._quiet:
             for message in frame.warnings:
@@ -254,9 +246,6 @@ class QMCCalculator(Calculator):
         if self._run is not None:
             run, self._run = self._run, None
             run.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

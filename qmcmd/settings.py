@@ -120,9 +120,9 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class DynamicsSettings(SettingsGroup):
     steps: int | None = Field(default=None, ge=0, le=10**7)
-    """Time steps. The start is stored as a frame too."""
+    """Time steps. The start is stored as a frame too, and a larger number extends a run."""
     timestep: float = Field(default=0.5, gt=0, le=20)
-    """In fs."""
+    """In fs; by default 0.5."""
     friction: float | None = Field(default=None, ge=0)
     """In 1/fs. By default 0.2 for damped dynamics; at a temperature, the phase decides."""
     temperature: float | None = Field(default=None, gt=0, le=1e6)
@@ -144,21 +144,21 @@ class DynamicsSettings(SettingsGroup):
 
 class RelaxationSettings(SettingsGroup):
     steps: int = Field(default=60, ge=0, le=10**5)
-    """Most moves before the relaxation gives up. With a potential, by default 2000."""
+    """Most moves before the relaxation gives up: by default 60, or 2000 with a potential."""
     pressure: float | None = None
     """In GPa. Relaxes the cell too."""
 
 
 class EquationOfStateSettings(SettingsGroup):
     scales: tuple[Annotated[float, Field(ge=0.3, le=3)], ...] = (0.99, 1.0, 1.01)
-    """Factors on all lengths."""
+    """Factors on all lengths; by default 0.99 1 1.01."""
 
 
 class LearningSettings(SettingsGroup):
     temperatures: tuple[Annotated[float, Field(gt=0, le=1e6)], ...] = ()
     """In K. Every structure is explored at each."""
     minutes: float | None = Field(default=None, gt=0)
-    """The time limit, over all starts of the run."""
+    """The time limit, over all starts of the run. A larger number continues it."""
     target_error: float | None = Field(default=None, gt=0)
     """Stop once the force error on labels that were left out is below this, in eV/Å."""
     steps: int = Field(default=1000, ge=10, le=10**6)
@@ -169,7 +169,7 @@ class FitSettings(SettingsGroup):
     cutoff: float | None = Field(default=None, ge=1, le=10)
     """In Å. By default the radius that holds 48 atoms, and at most 4.5 bonds or 6 Å."""
     terms: int = Field(default=200, ge=1, le=4000)
-    """Basis functions, over all elements. Those for pairs are always kept."""
+    """Basis functions over all elements, by default 200. Those for pairs are always kept."""
 
 
 class TwistSettings(SettingsGroup):

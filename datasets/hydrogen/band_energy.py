@@ -1,7 +1,7 @@
 """The energy of the shipped wave function's bands, with one Fermi level over a grid of twists.
 
 The Hamiltonian is that of `orbitals/bloch.py`. Here each twist has only its own
-plane waves and lowest levels, which is three times as fast as `finite_size/one_body.py`. The potential
+plane waves and lowest levels, three times as fast as `finite_size/one_body.py`. The potential
 is stronger, by the factor that gives the labels the highest evidence.
 """
 

@@ -16,8 +16,8 @@ import training
 from flax.traverse_util import flatten_dict, unflatten_dict
 from teacher import Teacher, term_widths
 
+from qmcmd.io.folder import POTENTIAL
 from qmcmd.io.labels import read_labels
-from qmcmd.io.potentials import POTENTIAL
 from qmcmd.potential.domain import Domain
 from qmcmd.potential.model import ModelError, Potential
 from qmcmd.potential.models.basis import Basis

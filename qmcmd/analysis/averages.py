@@ -8,13 +8,11 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcmd.analysis.diffusion import Paths
-from qmcmd.analysis.molecules import molecular_fractions
-from qmcmd.analysis.pair_correlation import pair_correlations
-from qmcmd.core import lattice
+from qmcmd.analysis.structure import molecular_fractions, pair_correlations
+from qmcmd.core import lattice, statistics
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics.correlation import FEWEST_INDEPENDENT, correlated_mean, inefficiency
-from qmcmd.core.statistics.equilibration import first_equilibrated
-from qmcmd.dynamics import barostat
+from qmcmd.core.statistics import FEWEST_INDEPENDENT
+from qmcmd.dynamics import rescaling
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.io.atoms import has_bond_constraints
 from qmcmd.io.frame import Frame
@@ -49,19 +47,21 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
         series.pop("pressure", None)  # it lacks their virial
     potential, is_conserved = series.pop("potential"), is_microcanonical(settings)
     watched = [potential, *(values for name, values in series.items() if name != "energy")]
-    found = first_equilibrated(np.transpose(watched))
+    found = statistics.first_equilibrated(np.transpose(watched))
     first = min(len(frames) // 2, len(frames) - 2) if found is None else found
 
     # A run that is lucky enough to hide its correlation still has that of its own controls.
     interval = settings.timestep * settings.every
     thermostat, controls = (time / interval for time in _shortest_correlations(settings))
     watched += [] if is_conserved else [series["energy"]]
-    slowest = max(inefficiency(np.transpose(watched)[first:]).max(), controls, 1)
-    means = {name: correlated_mean(values[first:], slowest) for name, values in series.items()}
+    slowest = max(statistics.inefficiency(np.transpose(watched)[first:]).max(), controls, 1)
+    means = {
+        name: statistics.correlated_mean(values[first:], slowest) for name, values in series.items()
+    }
     is_long_enough = found is not None and not np.isnan(means["temperature"].error)
     if settings.temperature:  # which holds whatever the slow changes of the structure
-        own = max(float(inefficiency(series["temperature"][first:])), thermostat)
-        means["temperature"] = correlated_mean(series["temperature"][first:], own)
+        own = max(float(statistics.inefficiency(series["temperature"][first:])), thermostat)
+        means["temperature"] = statistics.correlated_mean(series["temperature"][first:], own)
     if is_conserved:
         means["energy"] = Estimate(series["energy"][first:].mean(), series["energy"][first:].std())
 
@@ -78,8 +78,8 @@ def summarise(frames: Sequence[Frame], settings: DynamicsSettings, start: Atoms)
             means["diffusion"] = diffusion
         fractions, stride = molecular_fractions(kept, settings)
         if len(fractions) > 1:
-            own = max(float(inefficiency(fractions)), slowest / stride)
-            means["molecular_share"] = correlated_mean(fractions, own)
+            own = max(float(statistics.inefficiency(fractions)), slowest / stride)
+            means["molecular_share"] = statistics.correlated_mean(fractions, own)
             if np.isnan(means["molecular_share"].error):
                 is_long_enough, slowest = False, own * stride
     means = {} if found is None else {n: e for n, e in means.items() if not np.isnan(e.error)}
@@ -160,7 +160,7 @@ def _shortest_correlations(settings: DynamicsSettings) -> tuple[float, float]:
     """In fs, between independent values: under the thermostat, and with the barostat too."""
     friction = settings.first_friction
     thermostat = RELAXATIONS / friction if settings.temperature and friction else 0.0
-    volume = 0.0 if settings.pressure is None else RELAXATIONS * barostat.RELAXATION / units.fs
+    volume = 0.0 if settings.pressure is None else RELAXATIONS * rescaling.BAROSTAT_TIME / units.fs
     return thermostat, max(thermostat, volume)
 
 

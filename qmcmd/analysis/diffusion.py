@@ -8,7 +8,7 @@ import numpy as np
 
 from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics.correlation import inefficiency
+from qmcmd.core.statistics import inefficiency
 from qmcmd.dynamics.tracking import Sites
 from qmcmd.io.frame import Frame
 
@@ -16,7 +16,7 @@ MOST_FRAMES, MOST_COORDINATES = 4096, 1024
 PARTS = 8  # of a run, which give the errors of the curve
 FEWEST_WINDOWS = 12  # of the lags that give the slope
 # When the lag doubles, free flight gives 4 times the square, diffusion 2, and bound motion 1.
-BALLISTIC, BOUND = 2.3, 0.75  # that factor, and the share of the linear growth over two doublings
+BALLISTIC, BOUND = 2.3, 0.75  # that factor, and the fraction of linear growth over two doublings
 
 
 class Paths:

@@ -22,9 +22,7 @@ def summarise(
     first, second, vectors = pairs(atoms, 2 * LONGEST_BOND * radii.max())
     lengths, bonds = np.linalg.norm(vectors, axis=0), []
     is_bond = (first <= second) & (lengths < LONGEST_BOND * (radii[first] + radii[second]))
-    strain = (
-        0.0 if cell_errors is None else np.linalg.norm(cell_errors) / np.linalg.norm(atoms.cell)
-    )
+    strain = 0 if cell_errors is None else np.linalg.norm(cell_errors) / np.linalg.norm(atoms.cell)
     for k in sorted(np.flatnonzero(is_bond), key=lengths.__getitem__)[:MOST_BONDS]:
         (i, j), length = (int(first[k]), int(second[k])), lengths[k]
         stretches = (deviations[:, j] - deviations[:, i]) @ vectors[:, k] / length

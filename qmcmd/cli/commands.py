@@ -13,20 +13,19 @@ import typer
 
 import qmcmd
 from qmcmd.analysis import correction
-from qmcmd.cli.options import Json, Shared, with_shared_options
+from qmcmd.cli.options import Json, Shared, with_options
 from qmcmd.io.atoms import describe, is_bulk, summary
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.jobs.check import plan
 from qmcmd.jobs.eos import EquationOfState
-from qmcmd.jobs.forces import Forces
-from qmcmd.jobs.inspect import inspected
 from qmcmd.jobs.job import Job
 from qmcmd.jobs.label import Label
 from qmcmd.jobs.learn import Learn
 from qmcmd.jobs.md import Dynamics
 from qmcmd.jobs.relax import Relax
+from qmcmd.jobs.single_point import Forces, inspected
 from qmcmd.jobs.train import Train
 from qmcmd.qmc.source import notes
 
@@ -37,6 +36,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 Structure = Annotated[Path, typer.Argument(help="Any file that ASE reads, or i-PI's xyz.")]
+STEPPING = {"md.timestep": float, "md.pressure": float}
+THERMOSTAT = {"md.temperature": float, "md.friction": float}
+LIMITS = {"learn.minutes": float, "learn.target_error": float}
 AnyJob = TypeVar("AnyJob", bound=Job)
 RunDirectory = Annotated[Path, typer.Argument(help="The folder of a run.")]
 
@@ -55,7 +57,7 @@ def _main(
 
 
 @app.command()
-@with_shared_options
+@with_options()
 def inspect(structure: Structure, shared: Shared) -> None:
     """Say what was understood, and compute nothing."""
     settings = resolve(shared.config, shared.options)
@@ -68,7 +70,7 @@ def inspect(structure: Structure, shared: Shared) -> None:
 
 
 @app.command()
-@with_shared_options
+@with_options()
 def forces(structure: Structure, shared: Shared) -> None:
     """Energy, forces and stress of one structure."""
     (job := _prepare(Forces, structure, shared)).run()
@@ -80,67 +82,35 @@ def forces(structure: Structure, shared: Shared) -> None:
 
 
 @app.command()
-@with_shared_options
-def md(
-    structure: Structure,
-    shared: Shared,
-    steps: Annotated[
-        int | None, typer.Option(help="Time steps. A larger number extends a run.")
-    ] = None,
-    timestep: Annotated[float | None, typer.Option(help="In fs; by default 0.5.")] = None,
-    friction: Annotated[
-        float | None, typer.Option(help="In 1/fs; 0.2, or at a temperature what suits the phase.")
-    ] = None,
-    temperature: Annotated[float | None, typer.Option(help="In K.")] = None,
-    pressure: Annotated[float | None, typer.Option(help="Keep this pressure, in GPa.")] = None,
-    every: Annotated[int | None, typer.Option(help="Store every Nth frame.")] = None,
-) -> None:
+@with_options({"md.steps": int, **STEPPING, **THERMOSTAT, "md.every": int})
+def md(structure: Structure, shared: Shared) -> None:
     """Damped velocity Verlet; with a thermostat when a temperature is given."""
-    section = {
-        "steps": steps,
-        "timestep": timestep,
-        "friction": friction,
-        "temperature": temperature,
-        "pressure": pressure,
-        "every": every,
-    }
-    _run_flow(Dynamics, structure, shared.with_options(md=section))
+    _run_flow(Dynamics, structure, shared)
 
 
 @app.command()
-@with_shared_options
-def relax(
-    structure: Structure,
-    shared: Shared,
-    pressure: Annotated[float | None, typer.Option(help="In GPa.")] = None,
-    steps: Annotated[int | None, typer.Option(help="Most moves; by default 60.")] = None,
-) -> None:
+@with_options({"relax.pressure": float, "relax.steps": int})
+def relax(structure: Structure, shared: Shared) -> None:
     """Relax the positions, and the cell too when a pressure is given."""
-    _run_flow(Relax, structure, shared.with_options(relax={"pressure": pressure, "steps": steps}))
+    _run_flow(Relax, structure, shared)
 
 
 @app.command()
-@with_shared_options
-def eos(
-    structure: Structure,
-    shared: Shared,
-    scales: Annotated[
-        list[float] | None, typer.Option(help="Factors on lengths: 0.99 1 1.01.")
-    ] = None,
-) -> None:
+@with_options({"eos.scales": list[float]})
+def eos(structure: Structure, shared: Shared) -> None:
     """Energy and pressure against volume."""
-    _run_flow(EquationOfState, structure, shared.with_options(eos={"scales": scales or None}))
+    _run_flow(EquationOfState, structure, shared)
 
 
 @app.command()
-@with_shared_options
+@with_options()
 def label(structures: Structure, shared: Shared) -> None:
     """Label every frame of a file, as training data for force fields."""
     _run_flow(Label, structures, shared)
 
 
 @app.command()
-@with_shared_options
+@with_options()
 def train(
     structures: Structure,
     shared: Shared,
@@ -149,51 +119,33 @@ def train(
     """Train one wave function on every periodic frame of a file, for use with --wavefunction."""
     (job := _prepare(Train, structures, shared)).train(steps)
     output = str(job.folder.path)
-    print(
-        json.dumps({"output": output}) if shared.as_json else f"Use it with --wavefunction {output}"
-    )
+    hint = f"Use it with --wavefunction {output}"
+    print(json.dumps({"output": output}) if shared.as_json else hint)
 
 
 @app.command()
-@with_shared_options
-def learn(
-    structures: Structure,
-    shared: Shared,
-    temperature: Annotated[list[float] | None, typer.Option(help="In K; one or more.")] = None,
-    minutes: Annotated[float | None, typer.Option(help="A larger number continues a run.")] = None,
-    target_error: Annotated[float | None, typer.Option(help="Of forces, in eV/Å.")] = None,
-    timestep: Annotated[float | None, typer.Option(help="In fs; by default 0.5.")] = None,
-    pressure: Annotated[float | None, typer.Option(help="Explore at this one, in GPa.")] = None,
-) -> None:
+@with_options({"learn.temperatures": list[float], **LIMITS, **STEPPING})
+def learn(structures: Structure, shared: Shared) -> None:
     """Learn a potential: explore, label with QMC and fit, in turns. --potential is the start."""
-    section = {
-        "temperatures": temperature or None,
-        "minutes": minutes,
-        "target_error": target_error,
-    }
-    dynamics = {"timestep": timestep, "pressure": pressure}
-    _run_flow(Learn, structures, shared.with_options(learn=section, md=dynamics))
+    _run_flow(Learn, structures, shared)
 
 
 @app.command()
-@with_shared_options
+@with_options({"fit.cutoff": float, "fit.terms": int})
 def fit(
     labels: Annotated[list[Path], typer.Argument(help="Extxyz files, or the folders of runs.")],
     shared: Shared,
-    cutoff: Annotated[float | None, typer.Option(help="In Å; by default from the density.")] = None,
-    terms: Annotated[int | None, typer.Option(help="By default 200.")] = None,
 ) -> None:
     """Fit a potential to labels that exist. --potential is the start."""
     from qmcmd.jobs.fit import fit_files
 
-    options = shared.with_options(fit={"cutoff": cutoff, "terms": terms}).options
-    folder = fit_files(labels, shared.output, shared.config, options)
+    folder = fit_files(labels, shared.output, shared.config, shared.options)
     import_module("qmcmd.analysis.report").write_report(folder)
     _print_results(folder, None, shared.as_json)
 
 
 @app.command()
-@with_shared_options
+@with_options()
 def check(
     run_dir: RunDirectory,
     shared: Shared,

@@ -1,6 +1,5 @@
 """The `doctor` command. Each check gives what it found, and a cure if it failed."""
 
-import fcntl
 import json
 import os
 import shlex
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import typer
+from filelock import FileLock
 
 from qmcmd.core.progress import silent
 from qmcmd.errors import CalculationError, InputError
@@ -48,8 +48,8 @@ def _examine(ranks: int, folder: Path) -> Iterator[Finding]:
         with closing(RemoteEngine(settings, None, silent)) as engine:
             yield Finding(check, f"{shlex.join(launcher(ranks)) or 'One rank needs none'}.")
             check = "folder"
-            with tempfile.NamedTemporaryFile(dir=folder, prefix=".qmcmd-doctor-") as file:
-                fcntl.flock(file, fcntl.LOCK_EX)
+            file = tempfile.NamedTemporaryFile(dir=folder, prefix=".qmcmd-doctor-")  # noqa: SIM115
+            with file, FileLock(file.name, fallback_to_soft=False):
                 places = engine.examine("places", Path(file.name))
             yield _shared(places, folder)
             yield from (_device(rank, places) for rank in range(ranks))

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from ase.data import chemical_symbols
 
-from qmcmd.io.config import merge
+from qmcmd.io.config import nested
 from qmcmd.settings import Settings
 
 
@@ -21,20 +21,22 @@ class Shared:
     as_json: bool
     options: dict[str, Any]  # the settings that were given as flags
 
-    def with_options(self, **more: Any) -> "Shared":
-        return Shared(self.output, self.config, self.as_json, merge(self.options, more))
-
 
 def _option(name: str, kind: Any, metavar: str | None = None, help: str = "") -> inspect.Parameter:
-    text = help or Settings.model_fields[name].description
-    names = f"--{name}/--no-{name}" if kind is bool else f"--{name.replace('_', '-')}"
+    """Of a setting, by its dotted name."""
+    section, _, key = name.rpartition(".")
+    group: Any = Settings.model_fields[section].annotation if section else Settings
+    text, word = help or group.model_fields[key].description, key.replace("_", "-")
+    names = f"--{word}/--no-{word}" if kind is bool else f"--{word.replace('atures', 'ature')}"
     flag = typer.Option(names, metavar=metavar, help=text, show_default=False)
+    name = name.replace(".", "__")
     annotation = Annotated[kind | None, flag]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
 
 
+Command = Callable[..., None]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 PARAMETERS = [
     _option(
@@ -64,20 +66,27 @@ PARAMETERS = [
 ]
 
 
-def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the shared options in place of the command's `shared` parameter."""
+def with_options(own: dict[str, Any] | None = None) -> Callable[[Command], Command]:
+    """Show Typer the shared options in place of the command's `shared` parameter.
 
-    @functools.wraps(command)
-    def wrapper(**arguments: Any) -> None:
-        given = {parameter.name: arguments.pop(parameter.name) for parameter in PARAMETERS}
-        places = [given.pop(name) for name in ("output", "config", "as_json")]
-        command(shared=Shared(*places, merge({}, given)), **arguments)  # type: ignore[call-arg]
+    `own` has the type of each further setting that is a flag, by its dotted name.
+    """
+    options = [*(_option(*each) for each in (own or {}).items()), *PARAMETERS]
 
-    own = [each for each in inspect.signature(command).parameters.values() if each.name != "shared"]
-    signature = inspect.Signature([*own, *PARAMETERS])
-    wrapper.__signature__ = signature  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {name: each.annotation for name, each in signature.parameters.items()}
-    return wrapper
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**arguments: Any) -> None:
+            given = {each.name.replace("__", "."): arguments.pop(each.name) for each in options}
+            places = [given.pop(name) for name in ("output", "config", "as_json")]
+            settings = nested({name: v for name, v in given.items() if v not in (None, [])})
+            command(shared=Shared(*places, settings), **arguments)  # type: ignore[call-arg]
+
+        kept = [p for p in inspect.signature(command).parameters.values() if p.name != "shared"]
+        wrapper.__signature__ = inspect.Signature([*kept, *options])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {each.name: each.annotation for each in [*kept, *options]}
+        return wrapper
+
+    return decorate
 
 
 def spread_lists(arguments: list[str]) -> list[str]:

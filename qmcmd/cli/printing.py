@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from ase.symbols import Symbols
 from rich.console import Console
 from rich.table import Table
@@ -17,11 +16,6 @@ FEW_ROWS = 10  # of frames that cost no samples, and so come by the thousand
 
 def print_frame(frame: Frame) -> None:
     found = frame.estimates
-    table = Table("Atom", "Force x (eV/Å)", "y", "z", box=None)
-    for index, (symbol, force) in enumerate(
-        zip(Symbols(frame.numbers), np.dstack(found["forces"]), strict=True)
-    ):
-        table.add_row(f"{index} {symbol}", *(str(Estimate(*pair)) for pair in force))
     print(f"Energy    {found['energy']} eV")
     if "variance" in found:
         print(f"Variance  {found['variance']} eV², from {frame.samples} samples")
@@ -31,16 +25,14 @@ def print_frame(frame: Frame) -> None:
         print(f"Pressure  {found['pressure']} GPa{pulay}")
         print(f"Stress    {stress} eV/Å³ (xx yy zz yz xz xy)")
     _print_size_correction(frame, "Included above")
-    Console().print(table)
+    atoms = enumerate(zip(Symbols(frame.numbers), *found["forces"], strict=True))
+    rows = ([f"{n} {symbol}", *map(str, map(Estimate, *force))] for n, (symbol, *force) in atoms)
+    _print_table(["Atom", "Force x (eV/Å)", "y", "z"], *rows)
 
 
 def print_frames(frames: Sequence[Frame]) -> None:
     is_long = len(frames) > 1 and not (frames[-1].failure or frames[-1].samples)
-    heading, *rows = page.table(frames, *[FEW_ROWS] * is_long)
-    table = Table(*heading, box=None)
-    for row in rows:
-        table.add_row(*row)
-    Console(width=100).print(table)
+    _print_table(*page.table(frames, FEW_ROWS if is_long else page.MOST_ROWS))
     if frames:
         _print_size_correction(frames[-1], "Included in the last frame")
 
@@ -48,7 +40,11 @@ def print_frames(frames: Sequence[Frame]) -> None:
 def _print_size_correction(frame: Frame, where: str) -> None:
     if tree := frame.size_correction:
         print(f"{where}, from {tree['twists']} distinct twists:")
-        table = Table(*size_correction.COLUMNS, box=None)
-        for row in size_correction.table_rows(tree):
-            table.add_row(*row)
-        Console().print(table)
+        _print_table(size_correction.COLUMNS, *size_correction.table_rows(tree))
+
+
+def _print_table(heading: Sequence[str], *rows: Sequence[str]) -> None:
+    table = Table(*heading, box=None)
+    for row in rows:
+        table.add_row(*row)
+    Console(width=100).print(table)

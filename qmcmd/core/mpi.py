@@ -154,10 +154,8 @@ def _claim_device(local_rank: int) -> str | None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if not shown or os.environ.get("JAX_PLATFORMS") == "cpu":
         return None
-    node, name = (
-        os.environ.get("SLURMD_NODENAME") or socket.gethostname(),
-        shown[local_rank % len(shown)],
-    )
+    node = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    name = shown[local_rank % len(shown)]
     # Where Slurm confines each task to a GPU of its own, all of them call it 0.
     on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "1"))
     is_confined = shown == ["0"] and on_node > 1

@@ -7,3 +7,5 @@ ENERGY: float = Hartree  # eV
 FORCE: float = Hartree / Bohr  # eV / Å
 STRESS: float = Hartree / Bohr**3  # eV / Å^3
 PRESSURE: float = STRESS / GPa  # GPa
+FACTORS = {"energy": ENERGY, "forces": FORCE, "stress": STRESS, "pressure": PRESSURE}
+FACTORS |= {"pulay_pressure": PRESSURE, "variance": ENERGY**2}

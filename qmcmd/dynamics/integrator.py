@@ -1,5 +1,6 @@
-"""What the integrators share."""
+"""Damped velocity Verlet, and what it shares with Langevin dynamics."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,28 @@ class Integrator(MolecularDynamics):
 
     def todict(self) -> dict[str, Any]:
         return {**super().todict(), "friction": self.friction}
+
+
+class DampedVerlet(Integrator):
+    """dp/dt = F - friction p, to second order: a Verlet step between two half dampings.
+
+    `timestep` and `friction` are in ASE's units, such as `0.5 * units.fs` and `0.2 / units.fs`.
+    Further options are those of ASE's `MolecularDynamics`.
+    """
+
+    def __init__(
+        self, atoms: Atoms, timestep: float, friction: float = 0.0, **options: Any
+    ) -> None:
+        super().__init__(atoms, timestep, friction, **options)
+
+    def begin_step(self) -> None:
+        self._drift(self._damping() * self.atoms.get_momenta() + self._kick())
+
+    def end_step(self) -> None:
+        self.atoms.set_momenta(self._damping() * (self.atoms.get_momenta() + self._kick()))
+
+    def _damping(self) -> float:
+        return math.exp(-self.friction * self.dt / 2)
+
+    def _kick(self) -> Any:
+        return self.dt / 2 * self.atoms.get_forces(md=True)

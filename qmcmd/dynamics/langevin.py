@@ -87,9 +87,8 @@ class NoisyLangevin(Integrator):
             return ((array if modes is None else modes @ array) * roots).reshape(-1, 3)
 
         force = to_modes(forces) + turned(self._random_force())
-        self._drift(
-            from_modes(decay * slowing * to_modes(self.atoms.get_momenta()) + response * force)
-        )
+        momenta = to_modes(self.atoms.get_momenta())
+        self._drift(from_modes(decay * slowing * momenta + response * force))
         thermal = from_modes(to_modes(self.atoms.get_momenta()) / slowing)
         self.atoms.set_momenta(thermal, apply_constraint=False)
 
@@ -97,9 +96,8 @@ class NoisyLangevin(Integrator):
         """The friction that the noise calls for, and its modes; None without noise."""
         if is_noiseless(self.atoms.calc):
             return np.zeros(len(roots)), None
-        heating = (
-            self.dt * self._covariance(forces) / np.outer(roots, roots) / (2 * self.temperature)
-        )
+        covariance = self._covariance(forces)
+        heating = self.dt * covariance / np.outer(roots, roots) / (2 * self.temperature)
         self._check(np.diag(heating), roots**2)
         from_noise, modes = np.linalg.eigh(heating)
         return from_noise.clip(0), modes

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
-from qmcmd.dynamics import DampedVerlet, NoisyLangevin, barostat, langevin, tracking
+from qmcmd.dynamics import DampedVerlet, NoisyLangevin, langevin, rescaling, tracking
 from qmcmd.dynamics.freedom import DegreesOfFreedom, conserved_motions
 from qmcmd.dynamics.integrator import Integrator
 from qmcmd.dynamics.langevin import is_noiseless
@@ -93,7 +93,7 @@ class Stepper:
             )
             pressure = virial + 2 * kinetic / (3 * atoms.get_volume())
             wanted = settings.pressure * units.GPa
-            barostat.rescale(atoms, pressure, wanted, thermal, dynamics.dt, random)
+            rescaling.rescale_cell(atoms, pressure, wanted, thermal, dynamics.dt, random)
         self.step += 1
 
     def resume(self, frames: Sequence[Frame]) -> None:

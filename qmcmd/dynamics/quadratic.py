@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PRIOR_CURVATURE = (
-    20.0  # eV / Å^2: the prior of the Hessian's diagonal, and the spread of its elements
-)
+PRIOR = 20.0  # eV / Å^2: of the Hessian's diagonal, and the spread of its elements
 SOFTEST = 0.05  # eV / Å^2: no mode is taken to be softer
 ANHARMONICITIES = 1000 / 3.0 ** np.arange(10)  # eV / Å^3; H2 has 300
 RESOLUTION = 0.15  # a curvature is known once its relative error is below this
@@ -24,7 +22,7 @@ class Model(NamedTuple):
 
     modes: np.ndarray  # (m, m), as columns
     curvatures: np.ndarray  # (m,), none below its own error
-    hessian_covariance: np.ndarray  # (m, m): the covariance of a row of H
+    row_covariance: np.ndarray  # (m, m): the covariance of a row of H
     forces: np.ndarray  # (m,): g
     covariance: np.ndarray  # (m, m) of g
     anharmonicity: float
@@ -36,14 +34,13 @@ class Model(NamedTuple):
     @property
     def unexplored(self) -> np.ndarray:
         """Which modes the atoms have hardly moved along."""
-        return np.diag(self.hessian_covariance) > (PRIOR_CURVATURE / 2) ** 2
+        return np.diag(self.row_covariance) > (PRIOR / 2) ** 2
 
     def minimum_covariance(self) -> np.ndarray:
         """(m, m). Modes never moved along are taken to be as soft as the others."""
         # The root mean square of 1 / k, to second order in the error of k.
-        compliances = (
-            np.sqrt(self.curvatures**2 + 3 * np.diag(self.hessian_covariance)) / self.curvatures**2
-        )
+        squares = self.curvatures**2
+        compliances = np.sqrt(squares + 3 * np.diag(self.row_covariance)) / squares
         explored = ~self.unexplored
         if explored.any():
             compliances[~explored] = np.sqrt(np.mean(compliances[explored] ** 2))
@@ -52,7 +49,7 @@ class Model(NamedTuple):
     def unresolved(self) -> np.ndarray:
         """Moves (m, n) whose restoring force is not yet known. Each should meet one of 1 eV/Å."""
         relative, directions = np.linalg.eigh(
-            self.hessian_covariance / np.outer(*[self.curvatures] * 2)
+            self.row_covariance / np.outer(*[self.curvatures] * 2)
         )
         return self.modes / self.curvatures @ directions[:, relative > RESOLUTION**2]
 
@@ -92,11 +89,11 @@ def fit(
     covariance = (parts * np.sum(weights**2 * (noise + bias**2), axis=1)) @ parts.T
     covariance += found.covariance(weights.mean(0) @ offsets)
     curvatures, modes = np.linalg.eigh(found.hessian)
-    hessian_covariance = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
+    row_covariance = modes.T @ (found.axes / found.spreads) @ found.axes.T @ modes
     return Model(
         modes,
-        np.maximum(np.abs(curvatures), np.sqrt(np.diag(hessian_covariance)).clip(SOFTEST)),
-        hessian_covariance,
+        np.maximum(np.abs(curvatures), np.sqrt(np.diag(row_covariance)).clip(SOFTEST)),
+        row_covariance,
         parts @ at_origin @ modes,
         modes.T @ covariance @ modes,
         ANHARMONICITIES[best],
@@ -104,17 +101,15 @@ def fit(
 
 
 def _regress(offsets: np.ndarray, forces: np.ndarray, variances: np.ndarray) -> _Regression:
-    """The symmetric H of least sum_t |f_t - g + H x_t|^2 / variance_t + |H / STIFFNESS - 1|^2."""
+    """The symmetric H of least sum_t |f_t - g + H x_t|^2 / variance_t + |H / PRIOR - 1|^2."""
     weights, identity = 1 / variances, np.eye(offsets.shape[1])
     x, f = (each - np.average(each, 0, weights) for each in (offsets, forces))
     spreads, axes = np.linalg.eigh((x.T * weights) @ x)
-    spreads = spreads.clip(0) + PRIOR_CURVATURE**-2
+    spreads = spreads.clip(0) + PRIOR**-2
     x, f, precisions = x @ axes, f @ axes, spreads + spreads[:, None]
     cross = (x.T * weights) @ f
-    hessian = (2 * identity / PRIOR_CURVATURE - cross - cross.T) / precisions
-    model_error = weights @ np.sum((f + x @ hessian) ** 2, 1) + np.sum(
-        (hessian / PRIOR_CURVATURE - identity) ** 2
-    )
+    hessian = (2 * identity / PRIOR - cross - cross.T) / precisions
+    chi2 = weights @ np.sum((f + x @ hessian) ** 2, 1) + np.sum((hessian / PRIOR - identity) ** 2)
     volume = np.triu(np.log(precisions)).sum()
     volume += len(identity) * (np.log(variances).sum() + np.log(weights.sum()))
-    return _Regression(axes @ hessian @ axes.T, axes, spreads, -(model_error + volume) / 2)
+    return _Regression(axes @ hessian @ axes.T, axes, spreads, -(chi2 + volume) / 2)

@@ -37,7 +37,7 @@ class NoisyRelaxation(Dynamics):
     """Newton steps on a model fitted to all forces so far; minimises enthalpy at a `pressure`.
 
     A small force does not tell a soft mode from a relaxed one. So near the minimum it moves along
-    the modes whose stiffness it does not know yet. It then stops when the mean of the last three
+    the modes whose curvature it does not know yet. It then stops when the mean of the last three
     forces, each known to `force_error`, passes a chi-squared test for zero.
 
     A `QMCCalculator` is asked for no more samples than each move needs. Any other calculator's
@@ -83,7 +83,7 @@ class NoisyRelaxation(Dynamics):
         self._settled = 0  # points in a row that were taken at the minimum, at the final error
         self._probes = 0
         self._move = self._probe = np.zeros(3 * len(self._coordinates))
-        self._tethered = False  # whether something outside pulls on the atoms as a whole
+        self._tethered = False  # whether an outside force acts on the atoms as a whole
         self.wanted_error = COARSEST * force_error
         self.converged = False
         self.advice: str | None = None  # why the errors may be too small
@@ -134,9 +134,8 @@ class NoisyRelaxation(Dynamics):
         free = free_directions(self.atoms, self.pressure is not None, self._tethered)
         noise = free.T @ noise @ free
         variance = np.trace(noise) / max(len(noise), 1)
-        self._history.append(
-            Observation(self._coordinates.get_positions().ravel(), forces, errors, variance)
-        )
+        positions = self._coordinates.get_positions().ravel()
+        self._history.append(Observation(positions, forces, errors, variance))
         is_final = self.wanted_error <= self.force_error and not self._probe.any()
         self._settled = self._settled + 1 if is_final else 0
         self.converged = not free.size
@@ -246,7 +245,7 @@ def _advice(model: quadratic.Model) -> str | None:
     if not model.unexplored.any():
         return None
     return (
-        f"The stiffness of {model.unexplored.sum()} of {len(model.modes)} modes was not measured, "
+        f"The curvature of {model.unexplored.sum()} of {len(model.modes)} modes was not measured, "
         "and the errors of the positions take them to be like the others. "
         f"Allow {2 * len(model.modes) + SPARE_MOVES} steps to measure them."
     )

@@ -1,4 +1,4 @@
-"""Four estimators of the electrons' short-range pull on a nucleus, with the same mean.
+"""Four estimators of the electrons' short-range force on a nucleus, with the same mean.
 
 Each gives the force per unit nuclear charge, in Ha / bohr, of one pair x = r_i - R_I + T. Arrays
 have the Cartesian axis first. With r = |x|, u = x / r and q = Re grad_i log Psi:

@@ -1,6 +1,7 @@
 """The two newest checkpoints of a run. One of them is whole at every moment."""
 
 import contextlib
+import io
 from pathlib import Path
 
 from qmcmd.io import hdf5, migration
@@ -14,8 +15,9 @@ def exists(folder: Path) -> bool:
 
 
 def save(folder: Path, tree: hdf5.Tree) -> None:
+    hdf5.add(buffer := io.BytesIO(), "checkpoint", tree)
     with hdf5.replacing(folder / NEWEST) as scratch:
-        scratch.write_bytes(hdf5.encode("checkpoint", tree))
+        scratch.write_bytes(buffer.getvalue())
         # A damaged newest checkpoint must not push out a sound previous one.
         with contextlib.suppress(hdf5.DamagedFileError):
             hdf5.read(folder / NEWEST, "checkpoint")

@@ -12,10 +12,7 @@ from pydantic import BaseModel, ValidationError
 from qmcmd.errors import InputError
 from qmcmd.io.migration import migrated_settings
 from qmcmd.io.text import plain_exponents, read_text
-from qmcmd.settings import (
-    PRESETS,
-    Settings,
-)
+from qmcmd.settings import PRESETS, Settings
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -16,19 +16,18 @@ from ase import Atoms
 from filelock import BaseFileLock, FileLock, Timeout
 
 from qmcmd.errors import InputError
-from qmcmd.io import blocks, checkpoint, hdf5
+from qmcmd.io import checkpoint, hdf5, results
 from qmcmd.io.config import flattened, nested, resolve
 from qmcmd.io.extxyz import extxyz, trajectory_text
 from qmcmd.io.frame import Frame
 from qmcmd.io.growing import GrowingFile
 from qmcmd.io.migration import migrated_settings
-from qmcmd.io.potentials import POTENTIAL
-from qmcmd.io.stored_frames import StoredFrames
+from qmcmd.io.results import StoredFrames
 from qmcmd.settings import Settings
 
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
-LABELS, PSEUDOPOTENTIALS = "labels.extxyz", "pseudopotentials.nw"
+LABELS, POTENTIAL, PSEUDOPOTENTIALS = "labels.extxyz", "potential.h5", "pseudopotentials.nw"
 RECORD_VERSION = 1
 PACKAGES = "qmcmd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "ase", "mpi4py", "prefect"
 # These may change when a run is continued. Structure and potential are compared by content.
@@ -122,7 +121,7 @@ class RunFolder:
 
     def _take_lock(self) -> BaseFileLock:
         """The kernel releases it however the process ends, so it is never stale."""
-        lock = FileLock(self.path / LOCK, blocking=False, thread_local=False)
+        lock = FileLock(self.path / LOCK, timeout=0, thread_local=False, fallback_to_soft=False)
         try:
             lock.acquire()
         except Timeout:
@@ -162,12 +161,9 @@ class RunFolder:
                 self.close()
                 raise
             record = self.record()
-            kept = {
-                n: v for n, v in flattened(record["settings"]).items() if n not in FREE_ON_RESUME
-            }
-            values = nested(
-                kept | {n: v for n, v in flattened(values).items() if n in FREE_ON_RESUME}
-            )
+            before, now = flattened(record["settings"]), flattened(values)
+            kept = {name: value for name, value in before.items() if name not in FREE_ON_RESUME}
+            values = nested(kept | {name: now[name] for name in now if name in FREE_ON_RESUME})
         self._write_record(record | {"command": command, "structure": digest, "settings": values})
         hdf5.write_text(self.path / CONFIG, tomli_w.dumps(values))
         if structures and not (self.path / STRUCTURE).exists():
@@ -207,7 +203,7 @@ class RunFolder:
 
     def append(self, index: int, *frames: Frame) -> None:
         with self._results.changing() as file:
-            hdf5.add(file, "results", {blocks.entry_name(index): blocks.entry_of(frames)})
+            hdf5.add(file, "results", {results.entry_name(index): results.entry_of(frames)})
         if text := trajectory_text(frames):
             with self._trajectory.changing() as file:
                 file.seek(0, os.SEEK_END)

@@ -9,16 +9,12 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian
 
-from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.units import FACTORS
 from qmcmd.io import size_correction
 from qmcmd.io.atoms import free_axes
 from qmcmd.io.hdf5 import Tree
 
-FACTORS = size_correction.FACTORS | {
-    "pulay_pressure": units.PRESSURE,
-    "variance": units.ENERGY**2,
-}
 ASE_PROPERTIES = "energy", "forces", "stress"
 EXTXYZ_VERSION = 1
 

@@ -52,15 +52,10 @@ def add(target: io.IOBase, kind: str, tree: Mapping[str, Any]) -> None:
         _write_group(file, {**header, **tree})
 
 
-def encode(kind: str, tree: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    add(buffer, kind, tree)
-    return buffer.getvalue()
-
-
 def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
+    add(buffer := io.BytesIO(), kind, tree)
     with replacing(path) as scratch:
-        scratch.write_bytes(encode(kind, tree))
+        scratch.write_bytes(buffer.getvalue())
 
 
 def read(path: Path, kind: str, group: str = "/") -> Tree:

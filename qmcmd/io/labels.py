@@ -18,6 +18,7 @@ from qmcmd.io.hdf5 import Tree
 from qmcmd.io.structures import read_structures
 from qmcmd.settings import CalculationSettings
 
+UNSET = CalculationSettings()
 SHIPPED = "none", "ccecp"  # pseudopotentials that need no text
 # In any case of letters. A reference value wins over a plain one, which may be a model's.
 PREFIXES = "ref_", "dft_", ""
@@ -58,10 +59,8 @@ def _electrons(atoms: Atoms, text: str | None) -> Tree | None:
     is_own = "qmcmd_format_version" in atoms.info
     # Another code's cell may state the magnetisation that came out, and no state that was chosen.
     if is_own or (electrons.stated(atoms) and not atoms.pbc.any()):
-        spin = (
-            electrons.given_spin(atoms, CalculationSettings()) if electrons.stated(atoms) else None
-        )
-        known["charge"] = electrons.charge_of(atoms, CalculationSettings())
+        spin = electrons.given_spin(atoms, UNSET) if electrons.stated(atoms) else None
+        known["charge"] = electrons.charge_of(atoms, UNSET)
         known |= {} if spin is None else {"spin": abs(spin) + 1}
     if is_own and "pseudopotentials" in atoms.info:
         known["pseudopotentials"] = str(atoms.info["pseudopotentials"])

@@ -3,17 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
 from qmcmd.io.hdf5 import Tree
 
 PARTS = {"one_body": "One-body", "potential": "Two-body potential", "kinetic": "Two-body kinetic"}
-FACTORS = {
-    "energy": units.ENERGY,
-    "forces": units.FORCE,
-    "stress": units.STRESS,
-    "pressure": units.PRESSURE,
-}
 COLUMNS = "Size correction", "Energy (eV)", "Pressure (GPa)"
 
 

@@ -16,14 +16,8 @@ from qmcmd.errors import InputError
 from qmcmd.io import electrons
 from qmcmd.io import text as plain
 from qmcmd.io.formats import crystals, espresso, lammps, others, vasp, xyz
-from qmcmd.io.formats.source import (
-    DEUTERIUM_MASS,
-    STAND_IN,
-    VELOCITIES,
-    Source,
-    read_with_ase,
-    unreadable,
-)
+
+from .formats.source import DEUTERIUM_MASS, STAND_IN, VELOCITIES, Source, read_with_ase, unreadable
 
 BINARY_STARTS = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF")
 READERS: dict[str, Callable[[Source], list[Atoms]]] = {

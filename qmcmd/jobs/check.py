@@ -11,7 +11,7 @@ from ase import Atoms
 
 from qmcmd.analysis.correction import CHECK, CHECK_VERSION
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics.residuals import rms_without_noise
+from qmcmd.core.statistics import rms_without_noise
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io import electrons, hdf5
 from qmcmd.io.atoms import checked_system

@@ -93,9 +93,8 @@ def digest(frames: list[Atoms], settings: Settings) -> str:
     if (text := read_pseudopotentials(settings)) not in (None, "ccecp", "none"):
         parts.append(hashlib.sha256(str(text).encode()).hexdigest())
     if settings.potential is not None:
-        parts.append(
-            hashlib.sha256(load_potential(settings.potential).weights.tobytes()).hexdigest()
-        )
+        weights = load_potential(settings.potential).weights
+        parts.append(hashlib.sha256(weights.tobytes()).hexdigest())
     return "+".join(parts)
 
 
@@ -132,10 +131,8 @@ def _default_folder(
     for folder in map(RunFolder, others):
         with contextlib.suppress(InputError):
             record = folder.record()
-            former, stored = (
-                former_defaults(record["settings"]),
-                migrated_settings(record["settings"]),
-            )
+            former = former_defaults(record["settings"])
+            stored = migrated_settings(record["settings"])
             changed = {
                 name: value
                 for name, value in flattened(stored).items()

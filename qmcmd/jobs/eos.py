@@ -6,7 +6,6 @@ import numpy as np
 from ase import Atoms
 from ase.units import GPa
 
-from qmcmd.analysis.equation_of_state import fitted_pressure
 from qmcmd.core.estimate import Estimate
 from qmcmd.errors import InputError
 from qmcmd.io.config import merge, resolve
@@ -49,3 +48,20 @@ class EquationOfState(Job):
         for volume, frame, *found in zip(volumes, run.frames, *fitted, strict=True):
             direct = frame.estimates["pressure"]
             run.say(f"{volume:.4f} Å³: direct {direct} GPa, fitted {Estimate(*found)} GPa")
+
+
+def fitted_pressure(volumes: np.ndarray, energies: Estimate) -> Estimate:
+    """-dE/dV at each volume, in the inputs' units, from a polynomial in V^(-1/3).
+
+    The kinetic and Coulomb energies are its second and first powers, so a low degree suffices: two,
+    or three with five volumes or more.
+    """
+    distinct = len(np.unique(volumes.round(9)))
+    powers = np.arange(min(distinct, 3 if distinct < 5 else 4))
+    inverse_length = (volumes / volumes.mean()) ** (-1 / 3)
+    x = (inverse_length - 1)[:, None]
+    solution = np.linalg.pinv(x**powers / energies.error[:, None])
+    d_basis = powers * x ** np.maximum(powers - 1, 0) * (inverse_length / (3 * volumes))[:, None]
+    response = d_basis @ solution
+    centred = (energies.mean - energies.mean.mean()) / energies.error
+    return Estimate(response @ centred, np.linalg.norm(response, axis=1))

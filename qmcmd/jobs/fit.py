@@ -8,10 +8,9 @@ from typing import Any, cast
 from ase import Atoms
 
 from qmcmd.io.config import given_settings
-from qmcmd.io.folder import RunFolder
+from qmcmd.io.folder import POTENTIAL, RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_labels
-from qmcmd.io.potentials import POTENTIAL
 from qmcmd.jobs import continuation
 from qmcmd.potential.model import Potential
 from qmcmd.potential.provenance import Provenance

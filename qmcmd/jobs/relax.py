@@ -54,9 +54,7 @@ class Relax(Job):
             "advice": found.advice,
         }
         if found.is_converged and found.deviations is not None:
-            run.say(
-                f"Converged; positions are known to {np.max(summary['positions_error']):.2g} Å."
-            )
+            run.say(f"Converged; positions are known to {np.max(np.array(errors)):.2g} Å.")
             last, pressure = run.frames[-1], self.settings.relax.pressure
             summary |= geometry.summarise(last, found.deviations, found.cell_errors, pressure)
         else:
@@ -109,10 +107,8 @@ class Relax(Job):
             list(itertools.islice(self._descent(end := atoms.copy(), member), MEMBER_STEPS))
             moves.append(end.positions - atoms.positions)
             strains.append(end.cell.array - atoms.cell.array)
-        cell = (
-            None if self.settings.relax.pressure is None else np.mean(np.square(strains), 0) ** 0.5
-        )
-        return Minimum(True, np.array(moves) / np.sqrt(len(moves)), cell)
+        cell = np.mean(np.square(strains), 0) ** 0.5
+        return Minimum(True, np.array(moves) / np.sqrt(len(moves)), cell if cell.any() else None)
 
     def _descent(self, atoms: Atoms, source: ForceSource) -> Iterator[bool]:
         """At each geometry, whether it is the minimum."""
@@ -121,6 +117,5 @@ class Relax(Job):
         if settings.relax.pressure is not None:
             moving = FrechetCellFilter(atoms, scalar_pressure=settings.relax.pressure * units.GPa)
         optimizer = LBFGS(moving, logfile=None, maxstep=LONGEST_STEP)
-        return map(
-            bool, optimizer.irun(settings.force_error or LARGEST_FORCE, settings.relax.steps)
-        )
+        largest = settings.force_error or LARGEST_FORCE
+        return map(bool, optimizer.irun(largest, settings.relax.steps))

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from contextlib import AbstractContextManager
+from typing import Any
 
 from ase import Atoms
 
@@ -19,7 +20,7 @@ def directly(name: str, work: Callable[[], Any]) -> Any:
     return work()
 
 
-class Run:
+class Run(AbstractContextManager["Run"]):
     """Continues from what the folder holds. The caller has opened the folder.
 
     Where every rank has a `Run`, only the one that `leads` writes. `method` adds to the source's.
@@ -118,9 +119,6 @@ class Run:
             self._display.close()
             if self.folder is not None:
                 self.folder.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

@@ -28,9 +28,7 @@ class LearnedCalculator(SourceCalculator):
     """
 
     def __init__(self, potential: str | Path | Potential = "hydrogen", quiet: bool = False) -> None:
-        self.potential = (
-            potential if isinstance(potential, Potential) else load_potential(potential)
-        )
+        self.potential = load_potential(potential)
         super().__init__(PotentialSource(self.potential))
         self._quiet, self._calculations = quiet, 0
         self._frame: Frame | None = None

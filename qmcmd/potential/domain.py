@@ -136,12 +136,12 @@ class Domain(NamedTuple):
                 cells.append(state)
             elif forces_on and len(atoms) > 1:
                 molecular_forces.append(float(np.exp(frame_state(atoms, forces_on(atoms))[FORCE])))
-        share = 1 / np.clip(len(cells) // STATES_PER_CORNER, 1, MOST_PER_CORNER)
+        most = 1 / np.clip(len(cells) // STATES_PER_CORNER, 1, MOST_PER_CORNER)
         states = np.reshape(cells, (-1, len(MARGINS)))
-        if share < 1:  # a shaken, unstable crystal has no curvature, and seems hot without bound
+        if most < 1:  # a shaken, unstable crystal has no curvature, and seems hot without bound
             hot = states[:, TEMPERATURE]
             states[:, TEMPERATURE] = np.minimum(hot, np.quantile(hot, 0.95))
-        return cls(states, np.full(len(cells), share), max(molecular_forces, default=0.0))
+        return cls(states, np.full(len(cells), most), max(molecular_forces, default=0.0))
 
     def joined(self, other: "Domain") -> "Domain":
         return Domain(
@@ -157,7 +157,7 @@ class Domain(NamedTuple):
         return float(values.min()), float(values.max())
 
     def novelty(self, state: np.ndarray, skipped: int = 0) -> float:
-        """The factor on the energy's misfit, which grows with the distance to the nearest label."""
+        """The factor on the energy's model error, from the distance to the nearest label."""
         squares = np.sort(np.nansum(((self.states - state) / UNRELATED) ** 2, axis=1))
         return float(np.sqrt(1 + squares[skipped:][:1].sum()))
 
@@ -198,7 +198,7 @@ class Domain(NamedTuple):
             np.ones(2 * len(slack)),
             [np.r_[np.ones(count), np.zeros(len(slack))]],
             [1],
-            [*((0, share) for share in self.shares), *[(0, None)] * len(slack)],
+            [*((0, most) for most in self.shares), *[(0, None)] * len(slack)],
         )
         return np.where(known, best.x[:count] @ self.states, state)
 
@@ -206,7 +206,7 @@ class Domain(NamedTuple):
 def _described(index: int, state: np.ndarray, excess: float) -> str:
     name, unit, lower, higher = (
         ("the density", " atoms/Å³", "thinner", "denser"),
-        ("the rms force", " eV/Å", "calmer", "more violent"),
+        ("the rms force", " eV/Å", "less strained", "more strained"),
         ("the nearest neighbours' distance", " Å", "more tightly bonded", "more loosely bonded"),
         ("the spread of the nearest neighbours' distances", " Å", "more regular", "less regular"),
         ("the bond order Q6", "", "less crystalline", "more crystalline"),

@@ -21,15 +21,8 @@ from qmcmd.io import hdf5, migration
 from qmcmd.io.atoms import check_geometry
 from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_labels
-from qmcmd.potential.domain import (
-    OUTSIDE,
-    Domain,
-    Place,
-    at_temperature,
-    configurational_temperature,
-    density,
-    frame_state,
-)
+from qmcmd.potential import domain
+from qmcmd.potential.domain import OUTSIDE, Domain, Place
 from qmcmd.potential.models.basis import HIGHEST_ORDER, Basis
 from qmcmd.potential.models.energy import as_row, evaluate, evaluate_committee
 from qmcmd.potential.models.expansion import Coefficients, Expansion
@@ -117,31 +110,25 @@ class Potential:
         members = Expansion(self.basis), self._committee, around.kinds, around.graph
         draws = _unpacked(as_row(around, evaluate_committee(*members)), atoms)
         factor = error_scale(np.sqrt(np.mean(results["forces"] ** 2)), self.usual_force)
-        model_error, size = ModelError(*factor * np.array(self.model_error)), np.sqrt(len(atoms))
-        state = frame_state(atoms, results["forces"])
-        floors = {"energy": model_error.energy * size * self.domain.novelty(state)}
-        floors["forces"] = model_error.forces
+        own, size = ModelError(*factor * np.array(self.model_error)), np.sqrt(len(atoms))
+        state = domain.frame_state(atoms, results["forces"])
+        floors = {"energy": own.energy * size * self.domain.novelty(state)}
+        floors["forces"] = own.forces
         if "stress" in draws:
             draws["pressure"] = -draws["stress"][:, :3].mean(1) / GPa
             results = results | {"pressure": -results["stress"][:3].mean() / GPa}
             scale = size / volume(atoms.cell.array)
-            variances = model_error.shear**2 + ISOTROPIC * (
-                model_error.pressure**2 + model_error.shear**2 / 3
-            )
-            floors |= {
-                "stress": scale * variances**0.5,
-                "pressure": scale * model_error.pressure / GPa,
-            }
+            variances = own.shear**2 + ISOTROPIC * (own.pressure**2 + own.shear**2 / 3)
+            floors |= {"stress": scale * variances**0.5, "pressure": scale * own.pressure / GPa}
         spreads = {name: np.mean(each**2, 0) for name, each in draws.items()}
         estimates = {n: Estimate(results[n], np.sqrt(spreads[n] + floors[n] ** 2)) for n in floors}
         usual = self.usual_force + np.sqrt(np.mean(results["forces"] ** 2, 1))
         uncertainty = np.sqrt(spreads["forces"].mean(1)) / usual
         warnings = self._warnings(atoms, uncertainty, None if is_moving else state)
         frame = Frame.of(atoms, estimates=estimates, warnings=warnings)
-        is_crushed = 0 < CRUSHED * self.domain.densities[1] < density(atoms)
-        return Assessment(
-            frame, uncertainty, is_crushed or not uncertainty.max() < STOP_UNCERTAINTY
-        )
+        is_crushed = 0 < CRUSHED * self.domain.densities[1] < domain.density(atoms)
+        is_far = is_crushed or not uncertainty.max() < STOP_UNCERTAINTY
+        return Assessment(frame, uncertainty, is_far)
 
     def members(self) -> list["Potential"]:
         """Potentials that the labels support as well as this one."""
@@ -153,14 +140,15 @@ class Potential:
         reasons = []
         if state is not None and np.isfinite(uncertainty).all():
             if atoms.pbc.any() and len(self.domain.states):
-                state = at_temperature(state, configurational_temperature(atoms, self.forces))
+                state = domain.at_temperature(
+                    state, domain.configurational_temperature(atoms, self.forces)
+                )
             reasons = self.domain.departures(atoms, state, is_one_frame=True)
         elif not self.domain.holds_density(atoms):
-            reasons = [self.domain.density_departure(density(atoms))]
+            reasons = [self.domain.density_departure(domain.density(atoms))]
         if not uncertainty.max() < WARNING_UNCERTAINTY:
-            reasons.append(
-                f"the force on atom {uncertainty.argmax()} is uncertain by {uncertainty.max():.0%}"
-            )
+            atom = uncertainty.argmax()
+            reasons.append(f"the force on atom {atom} is uncertain by {uncertainty[atom]:.0%}")
         return (OUTSIDE.format("; ".join(reasons)),) if reasons else ()
 
     @functools.cached_property

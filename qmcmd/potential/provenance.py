@@ -95,9 +95,8 @@ class Provenance(NamedTuple):
     def _check_state(self, atoms: Atoms, charge: int | None, spin: int | None) -> None:
         formula = atoms.get_chemical_formula()
         if own := self.states.get(formula):
-            asked = ElectronicState(
-                own.charge if charge is None else charge, own.spin if spin is None else abs(spin)
-            )
+            charge = own.charge if charge is None else charge
+            asked = ElectronicState(charge, own.spin if spin is None else abs(spin))
             if asked != own:
                 raise InputError(f"The potential's labels of {formula} have {own}, not {asked}.")
         elif charge and self.states and not any(each.charge for each in self.states.values()):
@@ -111,9 +110,7 @@ class Provenance(NamedTuple):
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "Provenance":
-        states = {
-            formula: ElectronicState(*map(int, state)) for formula, state in tree["states"].items()
-        }
+        states = {name: ElectronicState(*map(int, each)) for name, each in tree["states"].items()}
         return cls(tree.get("pseudopotentials"), tree.get("text"), states)
 
 

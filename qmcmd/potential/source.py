@@ -2,6 +2,8 @@
 
 import functools
 from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,20 +12,35 @@ from ase import Atoms
 from qmcmd.core.progress import method_text
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.dynamics.source import Evaluation, ForceSource
+from qmcmd.errors import InputError
+from qmcmd.io.folder import POTENTIAL
 from qmcmd.io.frame import Frame
-from qmcmd.io.potentials import locate
 from qmcmd.potential.domain import FORCE, OUTSIDE, at_temperature, frame_state
 from qmcmd.settings import CalculationSettings, DynamicsSettings
 
 if TYPE_CHECKING:
     from qmcmd.potential.model import Potential
 
+SHIPPED = {"hydrogen": "hydrogen_potential.h5"}
+
+
+def locate(name: str) -> Path:
+    """From the name of a shipped potential, a run's folder, or a file."""
+    if name in SHIPPED:
+        return Path(str(resources.files("qmcmd") / "models" / SHIPPED[name]))
+    path = Path(name)
+    if not (found := path / POTENTIAL if path.is_dir() else path).is_file():
+        raise InputError(
+            f"There is no potential at {found}. Give the folder of a `learn` or `fit` run, its "
+            f"{POTENTIAL}, or `hydrogen`."
+        )
+    return found
+
 
 def load_potential(name: object) -> "Potential":
-    path = locate(str(name))  # before JAX is imported
-    from qmcmd.potential.model import Potential
+    from qmcmd.potential.model import Potential  # which imports JAX
 
-    return Potential.read(path)
+    return name if isinstance(name, Potential) else Potential.read(locate(str(name)))
 
 
 class PotentialSource(ForceSource):

@@ -1,13 +1,18 @@
-"""`measure`: the estimators on a wave function that the user writes."""
+"""`measure`: the estimators on any function `log_psi(electrons, nuclei, cell)`."""
 
 import dataclasses
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from qmcmd.core.kernels.pairs import cell_inverse
+from qmcmd.core.kernels.types import Array, Derivatives, Geometry, SlaterField, State
 from qmcmd.core.lattice import reduction
 from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
@@ -21,8 +26,51 @@ from qmcmd.qmc.vmc import measuring
 from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, Setup, Training, VMCState, Walkers, WaveFunction
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
-from qmcmd.qmc.wavefunction.user import LogPsi, UserWaveFunction
 from qmcmd.settings import EstimatorSettings, SamplingSettings, VMCSettings
+
+LogPsi = Callable[[Array, Array, Array | None], Array]
+
+
+@dataclass(frozen=True)
+class UserWaveFunction:
+    function: LogPsi
+    # From the reduced cell that the kernels use back to the cell that the user wrote.
+    restore_cell: tuple[tuple[float, ...], ...] = ()
+    twisted: bool = False  # the wrap's phase is put back, which a ratio of two Psi needs
+
+    def log_psi(self, state: State, electrons: Array, geometry: Geometry) -> Array:
+        cell = geometry.cell
+        phase: Any = 0
+        if cell is not None:
+            # Wrapped, so that a function with a finite sum over images stays accurate.
+            cell = np.array(self.restore_cell) @ cell
+            turns = jnp.floor(electrons @ cell_inverse(cell))
+            electrons = electrons - turns @ cell
+            phase = 2j * np.pi * turns.sum(0) @ geometry.twist[0] if self.twisted else 0
+        return jnp.asarray(self.function(electrons, geometry.nuclei, cell)) + phase
+
+    def signed_log_psi(self, *walker: Any) -> tuple[Array, Array]:
+        return self.log_psi(*walker), jnp.ones(())
+
+    def log_amplitude(
+        self, state: State, electrons: Array, geometry: Geometry
+    ) -> tuple[Array, tuple[()]]:
+        return self.log_psi(state, electrons, geometry).real, ()
+
+    def derivatives(self, state: State, electrons: Array, geometry: Geometry) -> Derivatives:
+        """Second-order forward differentiation along each coordinate: exact for any function."""
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            def first(at: Array) -> Array:
+                return jax.jvp(lambda x: self.log_psi(state, x, geometry), (at,), (direction,))[1]
+
+            return jax.jvp(first, (electrons,), (direction,))
+
+        axes = jnp.eye(electrons.size).reshape(-1, *electrons.shape)
+        gradients, curvatures = jax.lax.map(along, axes, batch_size=min(electrons.size, 12))
+        gradient = gradients.reshape(electrons.shape)
+        nothing = SlaterField(jnp.zeros_like(electrons), jnp.zeros((len(electrons), 3, 3)))
+        return Derivatives(gradient, curvatures.sum(), gradient, nothing)
 
 
 def measure(
@@ -51,9 +99,7 @@ def measure(
         twisted = system.has_pseudopotentials and bool(system.twist.any())
         trial = UserWaveFunction(log_psi, restore, twisted)
     sampling = SamplingSettings(walkers=512 if samples >= 8192 else 64)
-    settings = VMCSettings(sampling=sampling, estimators=choice).model_copy(
-        update={"samples": samples}
-    )
+    settings = VMCSettings(sampling=sampling, estimators=choice, samples=int(samples))
     method = Method.of(system, settings)._replace(shrinkage=False, removes_net_force=False)
     hamiltonian = Hamiltonian.of(system.ions, cell, sampling.ewald_tolerance)
     twists, reduced = np.array([[system.twist] * 2]), dataclasses.replace(system, cell=cell)

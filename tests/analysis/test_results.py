@@ -12,11 +12,9 @@ from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixCom
 
 from qmcmd.analysis.averages import lines, summarise
 from qmcmd.analysis.diffusion import Paths
-from qmcmd.analysis.molecules import molecular_fractions
-from qmcmd.analysis.pair_correlation import pair_correlations
+from qmcmd.analysis.structure import molecular_fractions, pair_correlations
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics.equilibration import first_equilibrated
-from qmcmd.core.statistics.residuals import rms_without_noise
+from qmcmd.core.statistics import first_equilibrated, rms_without_noise
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.dynamics.loop import Stepper
 from qmcmd.io.frame import Frame

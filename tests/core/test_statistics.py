@@ -3,10 +3,10 @@ import pytest
 import scipy.signal
 from systems import assert_within
 
-from qmcmd.analysis.equation_of_state import fitted_pressure
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.ranks import Ranks
-from qmcmd.core.statistics.correlation import correlated_mean, covariance_of_mean
+from qmcmd.core.statistics import correlated_mean, covariance_of_mean
+from qmcmd.jobs.eos import fitted_pressure
 from qmcmd.qmc.observables.diagnostics import Drift, walker_fractions
 
 

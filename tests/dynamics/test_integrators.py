@@ -7,7 +7,7 @@ from ase.calculators.calculator import Calculator
 from ase.constraints import FixAtoms, FixBondLength
 from ase.md.langevin import Langevin
 
-from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.core.statistics import correlated_mean
 from qmcmd.dynamics import DampedVerlet, NoisyLangevin, NoisyRelaxation
 
 STIFFNESS, KELVIN = 10.0, 1000

@@ -10,11 +10,11 @@ from qmcmd import InputError, System
 from qmcmd.io.atoms import checked_system, is_bulk, to_system
 from qmcmd.io.config import resolve
 from qmcmd.jobs.eos import EquationOfState
-from qmcmd.jobs.forces import Forces
 from qmcmd.jobs.label import Label
 from qmcmd.jobs.learn import Learn
 from qmcmd.jobs.md import Dynamics
 from qmcmd.jobs.relax import Relax
+from qmcmd.jobs.single_point import Forces
 from qmcmd.jobs.train import Train
 
 CRYSTAL = bulk("H", "bcc", a=1.408, cubic=True) * 2

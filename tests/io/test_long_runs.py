@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import toy
 
-from qmcmd.analysis import diffusion, molecules, pair_correlation
 from qmcmd.analysis.report import write_report
 from qmcmd.core.estimate import Estimate
 from qmcmd.io.config import resolve
@@ -41,8 +40,8 @@ def test_frames_and_their_slices_are_read_on_demand(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_frames(tmp_path, monkeypatch):
-    for module in diffusion, molecules, pair_correlation:
-        monkeypatch.setattr(module, "MOST_FRAMES", 32)
+    for limit in "diffusion.MOST_FRAMES", "structure.MOST_FRAMES", "structure.MOST_PAIRED":
+        monkeypatch.setattr(f"qmcmd.analysis.{limit}", 32)
     peaks = []
     for count in 400, 400, 2800:  # the first also imports
         folder = stored(tmp_path / str(len(peaks)), count)

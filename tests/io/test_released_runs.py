@@ -15,7 +15,7 @@ from qmcmd.cli.options import spread_lists
 from qmcmd.io.atoms import is_bulk, to_system
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
-from qmcmd.jobs.forces import Forces
+from qmcmd.jobs.single_point import Forces
 
 RELEASED = DATA / "released"
 COMMANDS = {

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from qmcmd import InputError
 from qmcmd.io.config import resolve
 from qmcmd.io.structures import read_structures
-from qmcmd.jobs.inspect import inspected
+from qmcmd.jobs.single_point import inspected
 
 CELL = [[3.0, 0, 0], [0.5, 3.2, 0], [0.2, 0.4, 3.5]]
 CRYSTAL = Atoms("HHLi", [[0.1, 0.2, 0.3], [0.8, 0.3, 0.4], [1.9, 1.7, 2.0]], cell=CELL, pbc=True)

@@ -14,12 +14,12 @@ from systems import DATA
 from qmcmd import InputError, LearnedCalculator, System
 from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
 from qmcmd.core.ranks import Ranks
-from qmcmd.core.statistics.residuals import rms_without_noise
+from qmcmd.core.statistics import rms_without_noise
 from qmcmd.dynamics import NoisyLangevin
 from qmcmd.io.labels import read_labels
-from qmcmd.io.potentials import locate
 from qmcmd.jobs.fit import fit_files
 from qmcmd.potential.model import Potential
+from qmcmd.potential.source import locate
 from qmcmd.potential.training.design import design
 from qmcmd.qmc.finite_size import one_body
 from qmcmd.qmc.vmc import twists
@@ -130,7 +130,7 @@ def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
     fits = model["parameters"]["orbitals"]["bands"]
     bands, unused = one_body.BandModel(orbitals, fits, system.positions, system.cell), np.zeros(1)
     found = one_body.correction(bands, (grid[0][:1], unused), grid, np.eye(len(row) - 1), Ranks())
-    derivatives = found.derivatives.mean * units.Hartree
+    derivatives = found.gradient.mean * units.Hartree
     # They differ by the smearing, which only the second takes out.
     assert row[0] == pytest.approx(found.energy.mean * units.Hartree, abs=0.01 * len(atoms))
     np.testing.assert_allclose(row[1:-6], -derivatives[:-6] / units.Bohr, atol=0.1)

@@ -13,7 +13,7 @@ from ase.md.bussi import Bussi
 from qmcmd import System
 from qmcmd.analysis.averages import summarise
 from qmcmd.core.estimate import Estimate
-from qmcmd.dynamics.loop import Stepper
+from qmcmd.dynamics.loop import Stepper, integrate
 from qmcmd.dynamics.source import SourceCalculator
 from qmcmd.io.config import resolve
 from qmcmd.io.frame import Frame
@@ -25,6 +25,7 @@ from qmcmd.settings import DynamicsSettings
 
 pytestmark = pytest.mark.validation
 EXAMPLES = Path(__file__).parents[2] / "examples"
+SHIPPED = PotentialSource(load_potential("hydrogen"))
 VIBRATION = 0.1847  # eV, of H2 released at 0.65 Å
 
 
@@ -89,34 +90,25 @@ def test_nor_does_it_damp_a_small_metal():
 
 
 def trajectory(atoms, seed, steps, settings):
-    atoms, frames = atoms.copy(), []
-    atoms.calc = SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True)
-    stepper = Stepper(atoms, settings, seed)
-    for step in range(steps + 1):
-        forces = atoms.get_forces()
-        stepper.arrive()
-        if step % settings.every == 0:
-            pressure = -atoms.get_stress()[:3].mean() / units.GPa
-            values = {
-                "energy": atoms.get_potential_energy(),
-                "pressure": pressure,
-                "forces": forces,
-            }
+    stepper, frames = Stepper(atoms := atoms.copy(), settings, seed), []
+    for results, *_ in integrate(stepper, SHIPPED, steps):
+        if stepper.step % settings.every == 0:
+            values = {name: results[name] for name in ("energy", "forces")}
+            values["pressure"] = -results["stress"][:3].mean() / units.GPa
             frame = Frame.of(atoms, estimates={n: Estimate(v, 0 * v) for n, v in values.items()})
             frames.append(dataclasses.replace(frame, **stepper.state()))
-        stepper.leave()
     return frames
 
 
-@pytest.mark.parametrize(("pressure", "steps"), [(None, 5000), (190, 25_000)])
-def test_averages_spread_as_their_errors_say(pressure, steps):
-    """Pooled over the averages, since so many seeds tell one ratio only to a sixth."""
+@pytest.mark.parametrize(("pressure", "steps", "seeds"), [(None, 5000, 128), (190, 30_000, 24)])
+def test_averages_spread_as_their_errors_say(pressure, steps, seeds):
+    """Pooled over the averages, since n runs tell one ratio only to 1 / sqrt(2 n)."""
     atoms = ase.io.read(EXAMPLES / "h16_displaced.xyz")
     atoms.set_cell([3.03] * 3, scale_atoms=True)
     settings = DynamicsSettings(temperature=2500, pressure=pressure, every=10)
     runs = [
         summarise(trajectory(atoms, seed, steps, settings), settings, atoms)["averages"]
-        for seed in range(24)
+        for seed in range(seeds)
     ]
     ratios = {}
     for name in "energy", "pressure", "temperature", "volume", "molecular_share", "diffusion":
@@ -138,7 +130,7 @@ def test_the_default_thermostat_leaves_diffusion_as_ases_global_one_finds_it():
         found[friction] = Estimate(averages["diffusion"], averages["diffusion_error"])
     frames[-1].load_into(atoms)
     atoms.calc, paths = (
-        SourceCalculator(PotentialSource(load_potential("hydrogen")), is_moving=True),
+        SourceCalculator(SHIPPED, is_moving=True),
         [],
     )
     dynamics = Bussi(atoms, 0.5 * units.fs, 5000, 100 * units.fs, rng=np.random.default_rng(0))

@@ -15,7 +15,7 @@ from ase.md import Langevin
 from services import qmcmd, qmcmd_json, start, wait_for, write_inputs
 
 from qmcmd import LearnedCalculator
-from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.core.statistics import correlated_mean
 from qmcmd.io.folder import RunFolder
 
 pytestmark = pytest.mark.flows

@@ -10,7 +10,7 @@ from rich.table import Table
 from qmcmd.analysis.report.figures import MARKS, canvas
 from qmcmd.core import units
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.core.statistics import correlated_mean
 from qmcmd.estimators import structure
 from qmcmd.io.frame import Frame
 

@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import volume
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.io.frame import Frame
 
 MOST_POINTS, MOST_PATH_POINTS = 400, 20_000
 MARKS: dict[str, Any] = {"fmt": "o-", "markersize": 3.5, "capsize": 2, "linewidth": 1}
+FIT_UNITS = {"forces": "eV/Å", "energy": "eV per atom", "pressure": "GPa"}
 
 
 def canvas(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -82,10 +84,7 @@ def run_figures(
     if command in ("md", "relax"):
         yield "Paths of the atoms", _paths(frames)
     if correction := frames[-1].size_correction:
-        yield (
-            "Structure factor, last frame",
-            _structure_factor(correction["structure_factor"]),
-        )
+        yield "Structure factor, last frame", _structure_factor(correction["structure_factor"])
     yield from _optimization(frames)
 
 
@@ -124,3 +123,45 @@ def _optimization(frames: list[Frame]) -> Iterator[tuple[str, Figure]]:
         if title == "variance":
             axes.set_yscale("log")
         yield f"Optimisation: {title}", figure
+
+
+def fit_lines(summary: dict[str, Any]) -> list[str]:
+    if "held_out" not in summary:
+        return []
+    found, heading = summary["held_out"], f"Fitted to {summary['labels']} labelled frames"
+    errors = [
+        f"  {name} {Estimate(found[name], found[f'{name}_error'])} {unit}"
+        for name, unit in FIT_UNITS.items()
+        if name in found
+    ]
+    ending = ". Errors on a frame that is left out, without its noise:" if errors else "."
+    return [heading + ending, *errors]
+
+
+def fit_figures(validation: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
+    for name, (labels, predicted, errors) in validation.get("parity", {}).items():
+        figure, axes = canvas(f"label ({FIT_UNITS[name]})", "potential, fitted without the frame")
+        bars = None if name == "forces" else errors
+        axes.errorbar(labels, predicted, xerr=bars, fmt="o", markersize=2, linewidth=0.7)
+        axes.axline((labels[0], labels[0]), slope=1, color="gray", linewidth=0.7)
+        axes.set_title(f"rms noise of the labels: {np.mean(errors**2) ** 0.5:.2g}", size="small")
+        yield f"Parity: {name}", figure
+    if len(curve := validation.get("curve", ())):
+        figure, axes = canvas("frames fitted", "force error on the others (eV/Å)")
+        axes.errorbar(*np.transpose(curve), **MARKS)
+        axes.set(xscale="log", ylim=0)
+        yield "Learning curve", figure
+
+
+def liquid_figures(summary: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
+    for name, curves in summary.get("pair_correlation", {}).items():
+        figure, axes = canvas("r (Å)", "g(r)")
+        for form in (form for form in ("binned", "by_parts") if form in curves):
+            label, errors = form.replace("_", " "), curves[f"{form}_error"]
+            axes.errorbar(curves["r"], curves[form], errors, label=label, linewidth=1)
+        axes.legend()
+        yield f"Pair correlation, {name}", figure
+    if curve := summary.get("mean_square_displacement"):
+        figure, axes = canvas("time (fs)", "mean square displacement (Å²)")
+        axes.errorbar(curve["time"], curve["value"], curve["value_error"], **MARKS)
+        yield "Diffusion", figure

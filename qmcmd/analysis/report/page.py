@@ -13,13 +13,12 @@ from ase.symbols import Symbols
 from matplotlib.figure import Figure
 
 from qmcmd.analysis import averages, correction, geometry
-from qmcmd.analysis.report import learning, viewer
-from qmcmd.analysis.report.figures import run_figures
+from qmcmd.analysis.report import viewer
+from qmcmd.analysis.report.figures import fit_figures, fit_lines, liquid_figures, run_figures
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.io import hdf5, size_correction
-from qmcmd.io.folder import RunFolder
+from qmcmd.io.folder import POTENTIAL, RunFolder
 from qmcmd.io.frame import Frame
-from qmcmd.io.potentials import POTENTIAL
 
 COLUMNS = "Frame", "Energy (eV)", "RMS force (eV/Å)", "Pressure (GPa)", "Variance (eV²)", "Samples"
 OPTIONAL = "pressure", "variance"
@@ -35,14 +34,12 @@ def write_report(folder: RunFolder, frames: Sequence[Frame] | None = None) -> Pa
         is_current = (summary.get("averages") or {}).get("last_frame") == len(frames) - 1
         if not (is_current or summary.get("stopped")):
             summary = averages.summarise(frames, dynamics, start)
-    figures = [*learning.liquid_figures(summary), *run_figures(frames, record, freedom)]
+    figures = [*liquid_figures(summary), *run_figures(frames, record, freedom)]
     if (folder.path / POTENTIAL).exists() and "held_out" in summary:
         validation = hdf5.read(folder.path / POTENTIAL, "potential")["validation"]
-        figures[:0] = learning.fit_figures(validation)
+        figures[:0] = fit_figures(validation)
     last = next((each.size_correction for each in reversed(frames) if not each.failure), None)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("qmcmd.analysis.report", "."), autoescape=True
-    )
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     page = environment.get_template("page.html").render(
         name=folder.path.resolve().name,
         record=record,
@@ -68,7 +65,7 @@ def result_lines(folder: RunFolder, summary: dict[str, Any]) -> list[str]:
     is_descending = found and folder.settings().md.is_damped and found["energy"] is None
     lines = averages.lines(None if is_descending else found) + geometry.lines(summary)
     lines += [summary["stopped"]] if summary.get("stopped") else []
-    return lines + correction.lines(correction.read(folder)) + learning.fit_lines(summary)
+    return lines + correction.lines(correction.read(folder)) + fit_lines(summary)
 
 
 def markdown_summary(frames: Sequence[Frame]) -> str:

@@ -26,7 +26,7 @@ class State(NamedTuple):
 
     parameters: Any = None  # (P,)
     bands: Any = ()  # orbital coefficients, solved once per geometry, twist and parameters
-    occupation: Any = ()  # a walker's mixture of occupations, for each spin; () is the lowest occupation
+    occupation: Any = ()  # a walker's mixture of occupations, for each spin; () is the lowest
 
 
 class SlaterField(NamedTuple):

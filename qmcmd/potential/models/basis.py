@@ -73,11 +73,7 @@ class Basis:
     @functools.cached_property
     def moments(self) -> np.ndarray:
         """Harmonic and place in `channels` (2, A). The ones that high orders use come first."""
-        factors = (
-            factor
-            for function in sorted(self.functions, key=len, reverse=True)
-            for factor in function
-        )
+        factors = itertools.chain(*sorted(self.functions, key=len, reverse=True))
         used = dict.fromkeys((ell**2 + m, c) for ell, c in factors for m in range(2 * ell + 1))
         return np.array([(harmonic, self.channels.index(c)) for harmonic, c in used]).T
 
@@ -89,9 +85,8 @@ class Basis:
         for t, function in enumerate(self.functions):
             tensor, known = coupling(tuple(ell for ell, _ in function)), rests[len(function)]
             for ms in np.argwhere(tensor).tolist():
-                used = sorted(
-                    places[ell**2 + m, c] for (ell, c), m in zip(function, ms, strict=True)
-                )
+                factors = zip(function, ms, strict=True)
+                used = sorted(places[ell**2 + m, c] for (ell, c), m in factors)
                 for k, a in enumerate(used):
                     q = known.setdefault((*used[:k], *used[k + 1 :]), len(known))
                     entries[len(function)].append((tensor[*ms], t, a, q))

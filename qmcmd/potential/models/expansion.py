@@ -1,5 +1,6 @@
 """The atomic energies of the cluster expansion of `basis`, with a repulsive core."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from qmcmd.core.kernels.arrays import batched_product, materialise, short_sum
 from qmcmd.core.kernels.types import Array, PyTree, with_precision
-from qmcmd.potential.models import bond_order, radial
+from qmcmd.potential.models import radial
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.models.graph import GROUP, Graph
 from qmcmd.potential.models.harmonics import harmonics
@@ -38,45 +39,11 @@ class Expansion(NamedTuple):
     basis: Basis
 
     def atomic_energies(self, parameters: Coefficients, species: Array, edges: Graph) -> Array:
-        """It has first derivatives in the edges' vectors.
+        own = jax.tree.map(lambda each: each[species[::GROUP]], parameters)
+        return of_moments(self.basis, self._energies, own, species, edges)
 
-        Each GROUP of atoms is differentiated at once, while its arrays are in the cache.
-        """
-
-        def of_group(group: PyTree) -> PyTree:
-            kind, kinds, *pairs = group
-            own = jax.tree.map(lambda each: each[kind], parameters)
-            energies, pull_back = jax.vjp(lambda *x: self._energies(own, kind, kinds, *x), *pairs)
-            return energies, pull_back(jnp.ones_like(energies))
-
-        def with_gradients(*pairs: Array) -> PyTree:
-            return jax.lax.map(of_group, (species[::GROUP], grouped(species[edges.others]), *pairs))
-
-        def grouped(table: Array) -> Array:
-            return jnp.moveaxis(table.reshape(*table.shape[:-2], -1, GROUP, table.shape[-1]), -3, 0)
-
-        energies = jax.custom_vjp(lambda *pairs: with_gradients(*pairs)[0])
-        energies.defvjp(
-            with_gradients, lambda g, y: (g[0] * y[:, None, :, None], g[1] * y[..., None])
-        )
-        weights = bond_order.pair_weights(self.basis, species, edges)
-        return energies(*materialise((grouped(edges.vectors), grouped(weights)))).ravel()
-
-    def factors(self, kind: Array, kinds: Array, vectors: Array, weights: Array) -> PyTree:
-        """Of each pair: harmonics (M, n, K), channels (M, n, K) and half the repulsion (M, K)."""
-        basis, distance = self.basis, materialise(jnp.sqrt(short_sum(vectors**2)))
-        angular = harmonics(materialise(vectors / distance), int(np.sqrt(basis.moments[0].max())))
-        channels = radial.channels(basis, kind, kinds, distance, weights)
-        repulsion = radial.repulsion(basis, kind, kinds, distance) / 2
-        return materialise((jnp.stack(angular, 1), channels, repulsion))
-
-    def _energies(self, own: Coefficients, *pairs: Array) -> Array:
-        (angular, channels, repulsion), (y, c) = self.factors(*pairs), self.basis.moments
-        moments = materialise(batched_product(angular, channels.mT)[:, y, c].T)
-        energies, fixed = (
-            own.constants + own.core * repulsion.sum(-1),
-            jax.lax.stop_gradient(moments),
-        )
+    def _energies(self, own: Coefficients, moments: Array, repulsion: Array) -> Array:
+        energies, fixed = own.constants + own.core * repulsion, jax.lax.stop_gradient(moments)
         for matrix, (_, rests) in zip(own.polynomials, self.basis.derivatives, strict=True):
             products = jnp.ones((len(rests), GROUP), moments.dtype)
             for column in rests.T:
@@ -85,3 +52,42 @@ class Expansion(NamedTuple):
             scaled = moments - fixed + fixed / (rests.shape[1] + 1)
             energies += jnp.sum(matrix @ materialise(products) * scaled[: len(matrix)], 0)
         return energies
+
+
+def of_moments(
+    basis: Basis, function: Callable[..., Array], numbers: PyTree, species: Array, edges: Graph
+) -> Array:
+    """function(numbers[g], moments (A, GROUP), repulsion (GROUP,)) for each group g, as (M,).
+
+    It has first derivatives in the edges' vectors. Each group is differentiated at once, while its
+    arrays are in the cache.
+    """
+
+    def of_group(group: PyTree) -> PyTree:
+        own, kind, kinds, *pairs = group
+        energies, pull_back = jax.vjp(
+            lambda *x: function(own, *moments_of(basis, kind, kinds, *x)), *pairs
+        )
+        return energies, pull_back(jnp.ones_like(energies))
+
+    def forward(*pairs: Array) -> PyTree:
+        kinds = grouped(species[edges.others])
+        return jax.lax.map(of_group, (numbers, species[::GROUP], kinds, *pairs))
+
+    def grouped(table: Array) -> Array:
+        return jnp.moveaxis(table.reshape(*table.shape[:-2], -1, GROUP, table.shape[-1]), -3, 0)
+
+    energies = jax.custom_vjp(lambda *pairs: forward(*pairs)[0])
+    energies.defvjp(forward, lambda g, y: (g[0] * y[:, None, :, None], g[1] * y[..., None]))
+    weights = radial.pair_weights(basis, species, edges)
+    return energies(*materialise((grouped(edges.vectors), grouped(weights)))).ravel()
+
+
+def moments_of(basis: Basis, kind: Array, kinds: Array, vectors: Array, weights: Array) -> PyTree:
+    """And each atom's half of the repulsion."""
+    distance, (y, c) = materialise(jnp.sqrt(short_sum(vectors**2))), basis.moments
+    angular = jnp.stack(harmonics(materialise(vectors / distance), int(np.sqrt(y.max()))), 1)
+    channels = radial.channels(basis, kind, kinds, distance, weights)
+    repulsion = materialise(radial.repulsion(basis, kind, kinds, distance)).sum(-1) / 2
+    every = batched_product(materialise(angular), materialise(channels).mT)
+    return materialise(every[:, y, c].T), repulsion

@@ -48,9 +48,8 @@ class Network:
 
     def atomic_energies(self, matrices: PyTree, species: Array, edges: Graph) -> Array:
         def unit(features: Array) -> Array:
-            return materialise(
-                features * jax.lax.rsqrt(1 + jnp.mean(features**2, 1, keepdims=True))
-            )
+            squares = jnp.mean(features**2, 1, keepdims=True)
+            return materialise(features * jax.lax.rsqrt(1 + squares))
 
         def hidden(layer: PyTree, features: Array) -> Array:
             return jax.nn.silu(features @ layer["inner"] + layer["bias"])

@@ -42,17 +42,14 @@ def next_to_label(
     if potential is None or index < len(structures):
         # A potential may destroy a phase that it has not seen. A perfect crystal has no forces.
         normal = np.random.default_rng([seed, 3, index]).standard_normal((len(atoms), 3))
-        atoms.set_positions(
-            atoms.positions + FIRST_SHAKE * bond_radii(atoms.numbers)[:, None] * normal
-        )
+        widths = FIRST_SHAKE * bond_radii(atoms.numbers)[:, None]
+        atoms.set_positions(atoms.positions + widths * normal)
         return atoms
     if earlier := [frame for frame in frames[index % chains :: chains] if not frame.failure]:
         earlier[-1].load_into(atoms)
     atoms.set_momenta(np.zeros((len(atoms), 3)))
-    changes = {
-        "temperature": temperatures[(turn + place) % len(temperatures)],
-        "friction": md.friction or FRICTION,
-    }
+    kelvin = temperatures[(turn + place) % len(temperatures)]
+    changes = {"temperature": kelvin, "friction": md.friction or FRICTION}
     stepper = Stepper(atoms, md.model_copy(update=changes), seed, 4, index)
     return _least_known(stepper, potential, learn.steps)
 

@@ -1,10 +1,10 @@
-"""Bayesian linear regression, in which a label's variance is its own noise plus the misfit.
+"""Bayesian linear regression. A label's variance is its own noise plus the model error sigma^2.
 
-The prior's widths maximise the evidence (MacKay, Neural Comput. 4, 415). They fall off with a
-term's degree, so terms that the labels cannot fix stay small, and stay in the error bars.
+The prior's widths maximise the evidence (MacKay, Neural Comput. 4, 415). They fall off with a basis
+function's degree, so weights that the labels cannot fix stay small, and stay in the error bars.
 
-What is left of a cell's size error falls as 1 / atoms. So where the cells differ in size, each term
-has a second weight for that error, and the potential is that of the largest cell.
+What is left of a cell's size error falls as 1 / atoms. So where the cells differ in size, each
+function has a second weight for that error, and the potential is that of the largest cell.
 """
 
 from collections.abc import Sequence
@@ -19,12 +19,11 @@ from qmcmd.io.atoms import bond_radii
 from qmcmd.potential.domain import SMALLEST_FORCE, Domain, density
 from qmcmd.potential.model import ModelError, Potential, error_scale
 from qmcmd.potential.models.basis import HIGHEST_ORDER, Basis, degree
-from qmcmd.potential.training.calibration import calibrated_errors, prior_errors
 from qmcmd.potential.training.rows import ENERGY, FORCES, Rows
-from qmcmd.potential.training.validation import validate
+from qmcmd.potential.training.validation import calibrated_errors, prior_errors, validate
 
-ROUNDS = 7  # of weights, then misfits
-FAR_OFF = 3  # widths; a row past that is widened, so that it cannot bend the fit
+ROUNDS = 7  # of weights, then model errors
+FAR_OFF = 3  # widths; a row past that is an outlier, and is widened
 NEIGHBOURS = 48  # within the default cutoff
 LONGEST_CUTOFF, LONGEST_IN_BONDS = 6.0, 4.5  # Å, and bond lengths
 CONSTANT_WIDTH = 10.0  # eV
@@ -38,10 +37,10 @@ class Normal(NamedTuple):
     target: np.ndarray
 
     @classmethod
-    def of(cls, labels: Sequence[Rows], model_error: np.ndarray) -> "Normal":
+    def of(cls, labels: Sequence[Rows], sigma: np.ndarray) -> "Normal":
         gram, target = 0.0, 0.0
         for rows in labels:
-            width = rows.widths(model_error)
+            width = rows.widths(sigma)
             scaled = rows.matrix / width[:, None]
             gram, target = gram + scaled.T @ scaled, target + rows.values / width @ scaled
         return cls(np.asarray(gram), np.asarray(target))
@@ -70,28 +69,26 @@ def fit(basis: Basis, labels: Sequence[Rows], start: Potential | None = None) ->
     domain = before.joined(Domain.of(places)) if before else Domain.of(places)
     centre = _constants(basis, labels) if start is None else start.weights
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
-    labels = _with_error_scale(labels if start else _with_size_terms(labels), force, domain)
-    model_error = (
-        prior_errors(0.15 * force, force) if start is None else np.array(start.model_error)
-    )
+    labels = _with_error_scale(labels if start else _with_size_error(labels), force, domain)
+    sigma = prior_errors(0.15 * force, force) if start is None else np.array(start.model_error)
     for remaining in reversed(range(ROUNDS)):
-        normal = Normal.of(labels, model_error)
+        normal = Normal.of(labels, sigma)
         prior = _best_prior(basis, normal, force) if start is None else start.root
         weights, root = normal.posterior(prior)
         if remaining:
             freedoms = [
-                1 - np.sum((r.matrix @ root) ** 2, 1) / r.widths(model_error) ** 2 for r in labels
+                1 - np.sum((r.matrix @ root) ** 2, 1) / r.widths(sigma) ** 2 for r in labels
             ]
             fitted, both = labels, list(zip(labels, freedoms, strict=True))
-            labels = [_widened(rows, weights, freedom, model_error) for rows, freedom in both]
-            model_error = calibrated_errors(fitted, weights, root, model_error, force)
+            labels = [_widened(rows, weights, freedom, sigma) for rows, freedom in both]
+            sigma = calibrated_errors(fitted, weights, root, sigma, force)
 
     def fitted_to(count: int) -> np.ndarray:
-        return Normal.of(labels[:count], model_error).posterior(prior)[0]
+        return Normal.of(labels[:count], sigma).posterior(prior)[0]
 
-    validation = validate(labels, weights, root, model_error, fitted_to)
+    validation = validate(labels, weights, root, sigma, fitted_to)
     weights, root = weights[: basis.size], scipy.linalg.rq(root[: basis.size], mode="economic")[0]
-    errors, network = ModelError(*model_error.tolist()), start.network if start else None
+    errors, network = ModelError(*sigma.tolist()), start.network if start else None
     found = Potential(basis, centre + weights, root, errors, force, domain, validation, network)
     return found.trained_on(places, before)
 
@@ -101,19 +98,19 @@ def usual_force(labels: Sequence[Rows]) -> float:
     return max(float(np.median(forces or 1.0)), SMALLEST_FORCE)
 
 
-def _with_size_terms(labels: list[Rows]) -> list[Rows]:
+def _with_size_error(labels: list[Rows]) -> list[Rows]:
     largest = max(rows.atoms * (rows.density > 0) for rows in labels)
-    shares = [SMALL_CELL * (1 / r.atoms - 1 / largest) if r.density else 0 for r in labels]
-    if not any(shares):
+    factors = [SMALL_CELL * (1 / r.atoms - 1 / largest) if r.density else 0 for r in labels]
+    if not any(factors):
         return labels
     return [
-        rows._replace(matrix=np.hstack([rows.matrix, share * rows.matrix]))
-        for rows, share in zip(labels, shares, strict=True)
+        rows._replace(matrix=np.hstack([rows.matrix, factor * rows.matrix]))
+        for rows, factor in zip(labels, factors, strict=True)
     ]
 
 
 def _with_error_scale(labels: Sequence[Rows], usual: float, domain: Domain) -> list[Rows]:
-    """A frame is violent if its forces are, or if those of the core are far from them."""
+    """A frame is an outlier if its forces are large, or if those of the core are far from them."""
     left = np.array([rows.rms_force(rows.values) for rows in labels])
     excess = left - FAR_OFF * max(float(np.median(left)), usual)
     found = []
@@ -163,7 +160,7 @@ def _best_prior(basis: Basis, normal: Normal, force: float) -> np.ndarray:
     return np.diag(np.exp(offset + features @ (usual + leeway * best.x)))
 
 
-def _widened(rows: Rows, weights: np.ndarray, freedom: np.ndarray, model_error: np.ndarray) -> Rows:
+def _widened(rows: Rows, weights: np.ndarray, freedom: np.ndarray, sigma: np.ndarray) -> Rows:
     squares = (rows.values - rows.matrix @ weights) ** 2 / np.maximum(freedom, 1e-3)
-    allowed = (FAR_OFF * rows._replace(slack=0.0).widths(model_error)) ** 2
+    allowed = (FAR_OFF * rows._replace(slack=0.0).widths(sigma)) ** 2
     return rows._replace(slack=np.maximum(squares - allowed, 0))

@@ -14,18 +14,12 @@ from qmcmd.potential.training.design import design
 
 ENERGY, FORCES, PRESSURE, SHEAR = range(4)  # in the order of `ModelError`
 # From a Voigt stress to the pressure and five shears that are alike in a liquid.
-PRESSURE_AND_SHEARS = np.vstack(
-    [
-        -ISOTROPIC / 3,
-        [0.5, -0.5, 0, 0, 0, 0],
-        np.array([1, 1, -2, 0, 0, 0]) / 12**0.5,
-        np.eye(6)[3:],
-    ]
-)
+DIAGONAL_SHEARS = np.array([[1, -1, 0, 0, 0, 0], [1, 1, -2, 0, 0, 0]]) / np.sqrt([[4], [12]])
+PRESSURE_AND_SHEARS = np.vstack([-ISOTROPIC / 3, DIAGONAL_SHEARS, np.eye(6)[3:]])
 
 
 class Rows(NamedTuple):
-    """Energy and stress x volume are over the root of the atoms, so one misfit serves all sizes."""
+    """Energy and stress x volume are over the root of the atoms, so one sigma serves all sizes."""
 
     matrix: np.ndarray  # (n, size)
     values: np.ndarray  # (n,) what is left for the weights to fit
@@ -36,7 +30,7 @@ class Rows(NamedTuple):
     density: float  # 0 for a molecule
     atoms: int
     place: Place
-    error_scale: np.ndarray | float = 1.0  # the factor on the misfit of each row
+    error_scale: np.ndarray | float = 1.0  # the factor on each row's model error
     slack: np.ndarray | float = 0.0  # more variance, for rows that are far off
 
     @classmethod
@@ -67,10 +61,8 @@ class Rows(NamedTuple):
         where = density(atoms), len(atoms), Place.of(label)
         return cls(matrix, whole - core, whole, errors**2, kinds, units, *where)
 
-    def widths(self, model_error: np.ndarray) -> np.ndarray:
-        return np.sqrt(
-            self.noise + self.slack + (self.error_scale * model_error[..., self.kinds]) ** 2
-        )
+    def widths(self, sigma: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.noise + self.slack + (self.error_scale * sigma[..., self.kinds]) ** 2)
 
     def rms_force(self, values: np.ndarray) -> float:
         """Of `whole` or `values`, without the noise."""

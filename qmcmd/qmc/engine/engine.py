@@ -210,10 +210,8 @@ class Engine:
             stored = snapshot.from_tree(source, context)
             followed = warm_start.follow(stored, system, settings, self.ranks)
             if followed and stored.psi.model.settings == settings.network:
-                psi, first = (
-                    followed.psi._replace(perturbations=None),
-                    warm_start.first_training(settings),
-                )
+                psi = followed.psi._replace(perturbations=None)
+                first = warm_start.first_training(settings)
                 return followed._replace(psi=psi, training=first)
         vmc = warm_start.start(system, context)
         if source is None:

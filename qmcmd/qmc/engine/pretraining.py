@@ -13,7 +13,7 @@ from qmcmd.core.progress import Event
 from qmcmd.core.system import System
 from qmcmd.io import checkpoint, hdf5
 from qmcmd.qmc.engine import snapshot, transfer
-from qmcmd.qmc.optimization.gradient import Batch
+from qmcmd.qmc.optimization.natural_gradient import Batch
 from qmcmd.qmc.vmc import optimizing
 from qmcmd.qmc.vmc.state import Context, Training, VMCState, Walkers
 from qmcmd.qmc.wavefunction.build import covering_all

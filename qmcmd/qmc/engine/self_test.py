@@ -1,6 +1,5 @@
 """What `qmcmd doctor` asks of the ranks."""
 
-import fcntl
 import itertools
 import math
 import socket
@@ -11,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from filelock import FileLock, Timeout
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.ranks import Ranks
@@ -35,16 +35,13 @@ def places(locked: Path, ranks: Ranks) -> list[dict[str, Any]]:
 
 
 def _look_at(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return "locked"
-    except FileNotFoundError:
+    if not path.exists():
         return "missing"
-    except OSError:
-        pass
-    return "unlocked"
+    try:
+        with FileLock(path, blocking=False):
+            return "unlocked"
+    except Timeout:
+        return "locked"
 
 
 def exact_case(ranks: Ranks) -> list[Estimate]:

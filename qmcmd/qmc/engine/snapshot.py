@@ -70,9 +70,8 @@ def from_tree(tree: Tree, context: Context) -> VMCState:
         orbitals = bloch_orbitals(system.ions)(
             system.ions, system.spins, miller, network.plane_wave_cutoff, images, *flags
         )
-        model = NeuralWaveFunction(
-            network, orbitals, layout, images, _triples(stored["long_waves"])
-        )
+        waves = _triples(stored["long_waves"])
+        model = NeuralWaveFunction(network, orbitals, layout, images, waves)
     else:
         model = NeuralWaveFunction(network, molecular_orbitals(system.ions, system.spins), layout)
     history = {name: tuple(tree["training"][name].tolist()) for name in ("energies", "variances")}

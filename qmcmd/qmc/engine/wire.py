@@ -26,7 +26,3 @@ def parse(line: bytes) -> Any:
 def pieces(command: Any) -> list[bytes]:
     data = pickle.dumps(command)
     return [data[start : start + PIECE] for start in range(0, len(data), PIECE)]
-
-
-def joined(received: list[bytes]) -> Any:
-    return pickle.loads(b"".join(received))

@@ -1,6 +1,7 @@
 """The main program of a rank: `python -m qmcmd.qmc.engine.worker RANKS`."""
 
 import os
+import pickle
 import queue
 import signal
 import sys
@@ -34,7 +35,7 @@ class Inbox:
                     received.append(piece)
                     wire.send(self._replies, "result", None)
                 case ("last", piece):
-                    self.commands.put(wire.joined([*received, piece]))
+                    self.commands.put(pickle.loads(b"".join([*received, piece])))
                     received = []
         # The driver is gone. The launcher ends the other ranks when this one dies.
         os._exit(1)

@@ -2,7 +2,7 @@
 
 The virial theorem takes the energy of an excitation to scale as 1 / length^2. That is about true of
 a covalent crystal, but the electrons of a molecular one hardly feel the cell. The bands tell
-their own share of the change:
+their own part of the change:
 
     S_0(G) = 1 - sum_ij |<i| exp(i G . r) |j>|^2 / n,      (2 E)^2 = (G^2 / S_0)^2 - (G^2 / S_gas)^2
 """

@@ -49,7 +49,7 @@ class OneBody(NamedTuple):
     """In Ha for the cell. The errors are those of the integral over the Brillouin zone."""
 
     energy: Estimate
-    derivatives: Estimate  # (p,): dE/dp, of the nuclei and the six strains
+    gradient: Estimate  # (p,): dE/dp, of the nuclei and the six strains
     gap: float  # in Ha; 0 in a metal
 
 
@@ -67,7 +67,7 @@ def correction(
     """
     twists, split = np.concatenate([used[0], dense[0]]), len(used[0])
     unit, counts = float(temperature(volume(bands.cell))), bands.orbitals.band_counts
-    energy, derivatives, edges = np.zeros(2), np.zeros((2, len(projector))), []
+    energy, gradient, edges = np.zeros(2), np.zeros((2, len(projector))), []
     for spin, count in enumerate(counts):
         if not count:
             continue
@@ -84,25 +84,20 @@ def correction(
         )
         mixed, (by_level, by_unit) = _mixed(count, levels[:split], used[1], unit)
         energy += EXTRAPOLATION @ free_energies - [mixed, 0]
-        fractions = np.hstack(
-            [[-by_level, 0 * by_level], np.tensordot(EXTRAPOLATION, occupations, 1)]
-        )
-        own = np.zeros_like(derivatives)
+        dense_factors = np.tensordot(EXTRAPOLATION, occupations, 1)
+        factors = np.hstack([[-by_level, 0 * by_level], dense_factors])
+        own = np.zeros_like(gradient)
         for index, columns in states.items():
             where = bands.fits, bands.at(twists[index]), spin
-            own += np.asarray(
-                _level_derivatives(bands.orbitals, *where, columns, fractions[:, index])
-            )
-        derivatives += ranks.sum(own)
-        derivatives[0, -6:-3] -= (
-            by_unit * jax.grad(temperature)(volume(bands.cell)) * volume(bands.cell)
-        )
+            own += np.asarray(_level_gradient(bands.orbitals, *where, columns, factors[:, index]))
+        gradient += ranks.sum(own)
+        size = volume(bands.cell)
+        gradient[0, -6:-3] -= by_unit * jax.grad(temperature)(size) * size
         edges.append(levels[split:, count].min() - levels[split:, count - 1].max())
-    energy, derivatives = 2 / len(counts) * energy, 2 / len(counts) * derivatives @ projector
+    energy, gradient = 2 / len(counts) * energy, 2 / len(counts) * gradient @ projector
     gap = max(min(edges, default=0.0), 0.0)
-    return OneBody(
-        Estimate(energy[0], abs(energy[1])), Estimate(derivatives[0], abs(derivatives[1])), gap
-    )
+    errors = abs(energy[1]), abs(gradient[1])
+    return OneBody(Estimate(energy[0], errors[0]), Estimate(gradient[0], errors[1]), gap)
 
 
 def _smeared(
@@ -132,10 +127,10 @@ def _mixed(count: int, levels: Array, weights: Array, unit: Array) -> tuple:
 
 
 @kernel()
-def _level_derivatives(
-    orbitals: BlochOrbitals, fits: Array, at: Geometry, spin: Array, states: Array, fractions: Array
+def _level_gradient(
+    orbitals: BlochOrbitals, fits: Array, at: Geometry, spin: Array, states: Array, factors: Array
 ) -> Array:
-    """d/dp of shares (2, n) times the levels of the states (B, n), as (2, p) in Ha."""
+    """d/dp of factors (2, n) times the levels of the states (B, n), as (2, p) in Ha."""
 
     def levels(change: Array) -> Array:
         there = deform(change, jnp.zeros((0, 3)), at)[1]
@@ -143,4 +138,4 @@ def _level_derivatives(
         return jnp.sum((states.conj() * applied).real, 0) * temperature(cell_volume(there.cell))
 
     pull_back = jax.vjp(levels, jnp.zeros(coordinate_count(at)))[1]
-    return jax.lax.map(lambda each: pull_back(each)[0], fractions)
+    return jax.lax.map(lambda each: pull_back(each)[0], factors)

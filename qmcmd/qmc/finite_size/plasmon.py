@@ -22,7 +22,7 @@ from qmcmd.core.system import System
 # Ha. A narrower gap screens almost as a metal does, and comes and goes from frame to frame.
 SOFT_GAP = 0.1
 FITTED_TO = 2.2  # Fermi wave vectors, where the weight of a measured value has faded to zero
-PRIOR = np.array([1e-3, 5e-3])  # pulls the numbers to zero, where a tiny cell cannot tell them
+PRIOR = np.array([1e-3, 5e-3])  # regularises the numbers, where a tiny cell cannot tell them
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ import numpy as np
 from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS
+from qmcmd.core.system import System
 from qmcmd.qmc.finite_size.plasmon import Plasmon
 
 STEP = 1e-4  # of the strain, in a central difference
@@ -35,7 +36,7 @@ class Term(NamedTuple):
 
 def corrections(fit: Plasmon, deviations: list[Plasmon], cell: np.ndarray) -> list[Term]:
     """dV, dT and their sum, in a reduced cell. The fit's independent `deviations` give errors."""
-    mean, *others = (_with_derivatives(each, cell) for each in (fit, *deviations))
+    mean, *others = (_with_gradient(each, cell) for each in (fit, *deviations))
     errors = np.sqrt(sum(((other - mean) ** 2 for other in others), 0 * mean))
     return [
         Term(Estimate(row[0], error[0]), Estimate(row[1:], error[1:]))
@@ -43,8 +44,8 @@ def corrections(fit: Plasmon, deviations: list[Plasmon], cell: np.ndarray) -> li
     ]
 
 
-def _with_derivatives(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
-    """(3, 7): the energy and its slopes, of each term. A shear keeps S(k), and moves the k."""
+def _with_gradient(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
+    """(3, 7): each term's energy and strain derivatives. A shear keeps S(k), and moves the k."""
     width = WINDOW / np.linalg.norm(cell, axis=1).min()
     waves = np.reshape(lattice.half_sphere(cell, REACH * width), (-1, 3)) @ lattice.reciprocal(cell)
 
@@ -59,15 +60,14 @@ def _with_derivatives(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
 
     energies = difference(fit)
     shears = STEP * (UNIT_STRAINS - ISOTROPIC[:, None, None] * np.eye(3) / 3)
-    derivatives = np.transpose([difference(fit, s) - difference(fit, -s) for s in shears]) / (
-        2 * STEP
-    )
-    derivatives -= np.outer(energies * [1, 2], ISOTROPIC) / 3
+    changes = [difference(fit, shear) - difference(fit, -shear) for shear in shears]
+    gradient = np.transpose(changes) / (2 * STEP)
+    gradient -= np.outer(energies * [1, 2], ISOTROPIC) / 3
     if fit.stiffening:
         change = STEP * fit.stiffening * (1 - fit.metallic)
         stiffer = replace(fit, binding=fit.binding + change)
-        derivatives += np.outer(difference(stiffer) - energies, ISOTROPIC) / STEP
-    table = np.column_stack([energies, derivatives]) * fit.density * lattice.volume(cell)
+        gradient += np.outer(difference(stiffer) - energies, ISOTROPIC) / STEP
+    table = np.column_stack([energies, gradient]) * fit.density * lattice.volume(cell)
     return np.vstack([table, table.sum(0)])
 
 
@@ -76,3 +76,29 @@ def _energy_densities(fit: Plasmon, k: np.ndarray) -> np.ndarray:
     factor = fit.structure_factor(k)
     u = (1 / factor - 1 / fit.of_orbitals(k)) / (2 * fit.density)
     return np.stack([2 * np.pi * factor / k**2, fit.density * k**2 * u**2 * factor / 2])
+
+
+def likely_error(system: System, twists: np.ndarray | None) -> tuple[float, float]:
+    """Of the energy in Ha and the pressure in Ha / bohr^3, as for an electron gas of that density.
+
+    `twists` (T, 3) are fractions of the reciprocal vectors; None stands for a fine grid. Where the
+    shell effects and the two-body part cancel, a third of each is left.
+    """
+    assert system.cell is not None
+    gas, volume = Plasmon.of(system), lattice.volume(system.cell)
+    cell = lattice.reduction(system.cell) @ system.cell
+    pair = corrections(gas, [], cell)[-1]
+    shells = 0.0
+    if twists is not None:
+        count = gas.density * volume / 2
+        shifts = lattice.reciprocal(system.cell), lattice.reciprocal(cell)
+        bloch = lattice.minimum_image(twists @ shifts[0], shifts[1])
+        half = np.array(lattice.half_sphere(cell, 2 * gas.fermi_wave + np.abs(shifts[1]).sum() / 2))
+        waves = np.vstack([[0, 0, 0], half, -half]) @ shifts[1]
+        filled = np.clip(count - np.arange(len(waves)), 0, 1)
+        kinetic = np.mean([np.sort(np.sum((waves + k) ** 2, 1)) @ filled for k in bloch])
+        shells = kinetic - 0.6 * count * gas.fermi_wave**2
+    energies = np.array([pair.energy.mean, -shells])
+    pressures = np.array([pair.by_strain.mean[:3].sum(), 2 * shells]) / (3 * volume)
+    energy, pressure = (np.linalg.norm([x.sum(), *x / 3]) for x in (energies, pressures))
+    return float(energy), float(pressure)

@@ -31,7 +31,7 @@ STRAIN_MARGIN = 1.05  # extra wave vectors, so that a slightly strained cell nee
 class CoulombEnergy(NamedTuple):
     energy: Array
     virial: Array  # (3, 3): dV / d(strain)
-    smooth_forces: Array  # (M, 3): all but the short-range pull of the electrons
+    smooth_forces: Array  # (M, 3): all but the short-range force of the electrons
     electron_forces: Array  # (N, 3)
     spacings: Array  # (M,): from each nucleus to the nearest other, or to its own image
     electron_pairs: Pairs

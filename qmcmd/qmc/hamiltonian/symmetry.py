@@ -26,9 +26,7 @@ class Symmetry(NamedTuple):
     def of(cls, system: System) -> "Symmetry":
         assert system.cell is not None
         crystal = system.cell, system.positions @ np.linalg.inv(system.cell), system.numbers
-        # spglib's releases differ in whether a failure raises, and warn of that.
-        with warnings.catch_warnings(), contextlib.suppress(spglib.SpglibError):
-            warnings.simplefilter("ignore", DeprecationWarning)
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(spglib.SpglibError):
             if found := spglib.get_symmetry(crystal, TOLERANCE):  # type: ignore[arg-type]
                 return cls(system, found["rotations"], found["translations"])
         return cls(system, np.eye(3)[None], np.zeros((1, 3)))

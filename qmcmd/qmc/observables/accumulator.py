@@ -33,14 +33,14 @@ class LocalObservables(NamedTuple):
     log_psi: Any  # (occupations,)
     energy: Any  # local energy; complex where Psi is
     node_distance: Any  # 1 / |grad log Psi|, of the lowest occupation
-    winding: Any  # the share of that gradient that is the phase's
+    winding: Any  # the fraction of that gradient that is the phase's
     drift: Any  # (N, 3): Re grad log Psi
     operators: dict[str, Any]  # (p,): dH/dp, for each Hellmann-Feynman estimator
     singular: Any  # (p,): the operators' part that grows as 1 / node_distance^2
     d_log_psi: Any  # (p,): O = d log Psi / dp, with the strain's Jacobian
     controls: Controls | None
     zero_variance: ZeroVariance | None
-    # Energy and slopes are means over the walker's occupations. These are what they vary by:
+    # E_L and O are means over the walker's occupations. These are what they vary by:
     energy_variance: Any
     pulay: Any  # (p,): 2 Re of the covariance of E_L and conj(O)
     bands: Any = None  # InBands, if the observer asks for it
@@ -139,3 +139,8 @@ def pooled(
     scales = weights * np.sqrt(total * (total - 1) / (each * (each - 1)))
     deviations = np.einsum("wt...,t->tw...", by_walker - means, scales)
     return ranks.sum(np.tensordot(weights, means, 1)) / group.size + np.concatenate(deviations)
+
+
+def typical_node_distance(sample: Sample, ranks: Ranks) -> float:
+    """The median, but at most 1 bohr: a flat wave function has no length of its own."""
+    return min(float(ranks.mean([np.median(np.asarray(sample.current.node_distance))])), 1.0)

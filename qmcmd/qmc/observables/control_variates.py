@@ -18,9 +18,7 @@ from qmcmd.core.lattice import DILATION, ISOTROPIC
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.observables.stein_fields import Controls
 
-ROWS_PER_COEFFICIENT = (
-    10  # rows per coefficient that count as one, for autocorrelation and heavy tails
-)
+SAFETY = 10  # rows per coefficient that count as one, for autocorrelation and heavy tails
 RIDGE = 1e-6  # relative; just above the rounding of the float32 terms
 MOST_JOINT_TERMS = 600  # whose products cost a tenth of a sample
 
@@ -121,11 +119,9 @@ def _products(kind: Kind, controls: Controls, targets: np.ndarray) -> list[np.nd
 
 @where_the_data_is(static=1)
 def _applied(kind: Kind, coefficients: list[np.ndarray], controls: Controls) -> np.ndarray:
-    xp, groups, (walkers, components, _) = (
-        namespace(controls),
-        _groups(*kind),
-        controls.forces.shape,
-    )
+    xp = namespace(controls)
+    groups = _groups(*kind)
+    (walkers, components, _) = controls.forces.shape
     total, folds = np.zeros(()), np.arange(walkers) % 2
     for group, fitted in zip(groups, coefficients, strict=False):
         total = total + xp.moveaxis(group.terms(controls) @ fitted[folds], -1, 0) @ group.embedding
@@ -151,7 +147,7 @@ def _fit_rest(groups: list[Group], shared: list[np.ndarray], sums: np.ndarray) -
 def _fit(sums: np.ndarray, targets: int) -> np.ndarray:
     """Least squares, shrunk to zero as the explained variance nears what noise would explain."""
     count, features = sums[-1, -1], len(sums) - targets - 1
-    if count < 2 * ROWS_PER_COEFFICIENT * features:
+    if count < 2 * SAFETY * features:
         return np.zeros((features, targets))
     gram, cross = sums[:features, :features], sums[:features, features:-1]
     scale = np.sqrt(np.diag(gram)) + 1e-30
@@ -159,6 +155,4 @@ def _fit(sums: np.ndarray, targets: int) -> np.ndarray:
     coefficients = np.linalg.solve(normalised, cross / scale[:, None]) / scale[:, None]
     explained = np.sum(coefficients * cross, axis=0) + 1e-300
     residual = np.diag(sums)[features:-1] - explained
-    return coefficients * np.clip(
-        1 - ROWS_PER_COEFFICIENT * features / count * residual / explained, 0, 1
-    )
+    return coefficients * np.clip(1 - SAFETY * features / count * residual / explained, 0, 1)

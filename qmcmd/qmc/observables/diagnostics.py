@@ -12,7 +12,7 @@ ENOUGH_SAMPLES = 1000
 
 
 class Tails:
-    """The share of each component's variance that its FEW largest samples carry."""
+    """The fraction of each component's variance that its FEW largest samples carry."""
 
     def __init__(self) -> None:
         self._largest: np.ndarray | None = None

@@ -74,22 +74,17 @@ def observed_again(
 ) -> LocalObservables:
     """The same walkers, by another observer or with a small `deviation` of the parameters."""
     state = bands.state if deviation is None else bands.state_after(deviation)
-    arguments = (
-        state._replace(occupation=local.occupation),
-        response_for(observer, bands),
-        bands.geometry,
-    )
+    occupied = state._replace(occupation=local.occupation)
+    arguments = occupied, response_for(observer, bands), bands.geometry
     again: LocalObservables = jax.device_get(observe(observer, *arguments, local.electrons))
     return again._replace(weight=local.weight)
 
 
-def _for_each_occupation(function: Callable[[State], PyTree], state: State) -> PyTree:
+def _by_occupation(function: Callable[[State], PyTree], state: State) -> PyTree:
     """Results along a new leading axis. What does not depend on the occupation is computed once."""
     if not state.occupation:
         return jax.tree.map(lambda leaf: leaf[None], function(state))
-    return jax.vmap(lambda occupation: function(state._replace(occupation=occupation)))(
-        state.occupation
-    )
+    return jax.vmap(lambda z: function(state._replace(occupation=z)))(state.occupation)
 
 
 def _observe(
@@ -97,17 +92,15 @@ def _observe(
 ) -> LocalObservables:
     trial, hamiltonian = observer.trial, observer.hamiltonian
 
-    def energy_and_virial(filled: State) -> PyTree:
-        energy = hamiltonian.local_energy(trial, filled, electrons, geometry)
+    def energy_and_virial(occupied: State) -> PyTree:
+        energy = hamiltonian.local_energy(trial, occupied, electrons, geometry)
         return energy, *kinetic_derivative(energy, geometry)
 
     def logs(change: Array, bands: PyTree) -> Array:
         deformed, there = deform(change, electrons, geometry), state._replace(bands=bands)
-        return _for_each_occupation(
-            lambda filled: trial.signed_log_psi(filled, *deformed)[0], there
-        )
+        return _by_occupation(lambda occupied: trial.signed_log_psi(occupied, *deformed)[0], there)
 
-    energies, shear, trace = _for_each_occupation(energy_and_virial, state)
+    energies, shear, trace = _by_occupation(energy_and_virial, state)
     origin = jnp.zeros(coordinate_count(geometry))
     log_psi, pull_back = jax.vjp(logs, origin, state.bands)
     d_log_psi, through_bands = mean_derivatives(pull_back, log_psi)
@@ -143,7 +136,7 @@ def _observe_warped(
 
     def after(function: Callable[..., PyTree], change: Array) -> PyTree:
         there, *walker = space_warp.warped(change, weights, response, state, electrons, geometry)
-        return _for_each_occupation(lambda filled: function(filled, *walker), there)
+        return _by_occupation(lambda occupied: function(occupied, *walker), there)
 
     def mean_energy(change: Array) -> tuple[Array, LocalEnergy]:
         energies = after(partial(hamiltonian.local_energy, trial), change)

@@ -1,6 +1,6 @@
 """The variance that the optimisation's noise adds to energy, forces and stress.
 
-For each deviation d of the parameters (`optimization/scatter.py`), the change of an estimator f
+For each bootstrap perturbation d (`optimization/bootstrap.py`), the change of an estimator f
 is measured on the same samples, reweighted by w = |Psi_d / Psi|^2:
 
     change = <f_d - f + (w - 1) (f_d - <f>)>
@@ -23,8 +23,10 @@ class OptimizationNoise:
         self._sums: np.ndarray | float = 0.0  # (deviations, W, 1 + 2 p)
         self._weight = 0.0
 
-    def add(self, local: LocalObservables, deviated: list[LocalObservables], weight: float) -> None:
-        """The same walkers, observed with the run's parameters and with each deviation of them."""
+    def add(
+        self, local: LocalObservables, perturbed: list[LocalObservables], weight: float
+    ) -> None:
+        """The same walkers, observed with the run's parameters and with each perturbation."""
         epsilon = cutoffs.automatic_epsilon(min(float(np.median(local.node_distance)), 1.0))
         weights, phase = local.weight / local.weight.sum(), local.has_phase
         centres = weights @ local.energy, weights @ local.d_log_psi
@@ -37,7 +39,7 @@ class OptimizationNoise:
 
         before, changes = parts(local), []
         unbiased = len(before) / (len(before) - 1)  # for the centring on a few walkers' own means
-        for other in deviated:
+        for other in perturbed:
             logs = other.log_psi - local.log_psi
             ratio = np.exp(logs - logs.mean().real).mean(1, keepdims=True)
             ratio /= np.sqrt(weights @ np.abs(ratio) ** 2)
@@ -50,7 +52,7 @@ class OptimizationNoise:
         self._weight += weight
 
     def variances(self, estimator: EnergyDerivative, sampling: Values) -> tuple[Values, Values]:
-        """Of each observable, given those of its sampling; and the probes' own, which blur them."""
+        """Of each observable, given those of its sampling; and the variance of that estimate."""
         if not self._weight:
             return {}, {}
         squares: dict[str, list[np.ndarray]] = {}
@@ -69,7 +71,7 @@ class OptimizationNoise:
 def _pooled(squares: np.ndarray, sampling: np.ndarray) -> np.ndarray:
     """The mean of a few noisy squares (deviations, ...), steadied by the other components.
 
-    Each component is drawn toward the common multiple of the sampling variance, by the share of
+    Each component is drawn toward the common multiple of the sampling variance, by the part of
     their differences that is noise.
     """
     mean = squares.mean(0)

@@ -1,22 +1,19 @@
-"""The bands' part of the Pulay force and shear in a large cell, with most of its noise removed.
+"""The orbital-response Pulay term of a large cell's forces and shear, with shrinkage.
 
 It is dE/dC x dC/dR, for the bands' coefficients C. What dE/dC holds is mostly a smooth error of the
-density, while its noise comes through the small gaps at the Fermi level. So O = d log Psi / dR of
-the bands is split, and the force with it:
+density, while its noise comes through the small gaps at the Fermi level. So the term is split:
 
-    screening    sum_i f(r_i - R), a dipole about the nucleus that is fitted to O. It is sampled.
-    occupations     The change of the mean level with the occupations' weights. It is computed.
-    remainder    The rest, which is sampled, and multiplied by  s = size^2 / (size^2 + noise^2).
+    screening     sum_i f(r_i - R), a dipole about the nucleus that is fitted to O. It is sampled.
+    occupations   The change of the mean level with the occupations' weights. It is computed.
+    residual      It is sampled, and multiplied by  s = signal^2 / (signal^2 + noise^2).
 
-The remainder's size follows from its mean square over all components. Its variance is then
-s noise^2 and what the doubt about s adds, which covers what the factor leaves out. With more
-samples s tends to 1, and the force to the exact slope of the energy.
+That is James-Stein shrinkage. The signal follows from the mean square over all components. The
+variance is then s noise^2 and what the uncertainty of s adds, which covers the bias. With more
+samples s tends to 1, and the force to the exact derivative of the energy.
 
-The shear is split alike, with no screening. Its five components are too few to tell a size, so it
-takes the forces' s, unless it stands well out of its own noise or symmetry forbids all
-forces. The pressure is not split.
-
-Each walker's sums are taken back to the nuclei once. That spares solving for dC/dR.
+The shear is split alike, with no screening. Its five components are too few to tell a signal, so it
+takes the forces' s, unless it stands well out of its own noise or symmetry forbids all forces. The
+pressure is not split. Each walker's sums are contracted with dC/dR once, in reverse mode.
 """
 
 from typing import Any, NamedTuple
@@ -57,9 +54,8 @@ class OrbitalResponse:
     def add(self, sample: Sample, epsilon: float) -> Sample:
         """Count a sample, and return it as the other estimators are to see it."""
         current, proposed, move = sample
-        self._visit = _counted(
-            self._visit or _Covariance.of(current), sample, epsilon, self._dipole
-        )
+        sums = self._visit or _Covariance.of(current)
+        self._visit = _counted(sums, sample, epsilon, self._dipole)
         return Sample(self.screened(current), self.screened(proposed), move)
 
     def settle(self, bands: Bands, twist: int) -> None:
@@ -163,7 +159,7 @@ class _Covariance(NamedTuple):
 
     @classmethod
     def of(cls, first: LocalObservables) -> "_Covariance":
-        """Zeros, for the slopes of the bands and the dipole."""
+        """Zeros, for the derivatives in the bands and the dipole."""
         energy, (d_log_psi, _, dipoles) = np.asarray(first.energy), first.bands
         forms = [*((each.shape, each.dtype) for each in d_log_psi), (dipoles.shape[:2], float)]
         products, totals = ([np.zeros(*form) for form in forms] for _ in range(2))
@@ -172,7 +168,7 @@ class _Covariance(NamedTuple):
     def added(
         self, weights: np.ndarray, energy: np.ndarray, d_log_psi: PyTree, spread: PyTree
     ) -> "_Covariance":
-        """`spread` is the covariance over a walker's own occupations, for the first arrays or none."""
+        """`spread` is the covariance over a walker's occupations, of the first arrays or none."""
         deviations = weights * (energy - self.energy).conj()
         products, totals = list(self.products), list(self.totals)
         for index, each in enumerate(d_log_psi):

@@ -44,7 +44,7 @@ def jacobian_derivative(electrons: Array, geometry: Geometry, hamiltonian: Hamil
 def warped(
     change: Array, weights: Array, response: PyTree, state: State, x: Array, geometry: Geometry
 ) -> tuple[State, Array, Geometry]:
-    """Bands, electrons and geometry after a small `change` (p,), for the shares `weights`."""
+    """Bands, electrons and geometry after a small `change` (p,), for the warp's `weights`."""
     bands = tuple(
         each + jnp.tensordot(change.astype(each.real.dtype), derivative, 1)
         for each, derivative in zip(state.bands, response, strict=True)

@@ -38,7 +38,7 @@ class Controls(NamedTuple):
 
 
 def _chebyshev(reach: Array | None, r: Array) -> Array:
-    """Polynomials that vanish with their slope at `reach`, or at infinity."""
+    """Polynomials that vanish with their derivative at `reach`, or at infinity."""
     t = r / (r + 1) if reach is None else jnp.minimum(r / reach.astype(r.dtype), 1)
     terms = [jnp.ones_like(t), 2 * t - 1]
     while len(terms) < RADIAL_FUNCTIONS:
@@ -47,7 +47,7 @@ def _chebyshev(reach: Array | None, r: Array) -> Array:
 
 
 def _bonds(geometry: Geometry, ions: Ions) -> Array:
-    """b (3, 1, M, 1). The density's slope at a nucleus, which IBP2 divides by r, lies along it."""
+    """b (3, 1, M, 1). The density's gradient at a nucleus, which IBP2 divides by r, is along it."""
     vectors, squares = pairs(geometry.nuclei, None, geometry.cell, (1, 1, 1))
     r, charges = jnp.sqrt(squares), np.array([[ion.charge] for ion in ions])
     return jnp.sum(vectors * charges * jnp.exp(-1.5 * r) / r, 2)[..., None].astype("float32")
@@ -55,15 +55,13 @@ def _bonds(geometry: Geometry, ions: Ions) -> Array:
 
 def _force_terms(radial: RadialFamily, turning: RadialFamily, b: Array) -> Array:
     """(M, 3, features). The `turning` functions serve the fields with u, and vanish at r = 0."""
-    (a, derivative, over_r, u, q), total = turning, sum_at_sources
-    outward = derivative + 2 * over_r + 2 * a * radial.radial_part(q)
+    (a, da, over_r, u, q), total = turning, sum_at_sources
+    outward = da + 2 * over_r + 2 * a * radial.radial_part(q)
     terms = [total(radial.derivative, u) + 2 * total(radial.value, q), total(outward, u)]
 
-    a, derivative, over_r, outward = (
-        part[:ALONG_BONDS] for part in (a, derivative, over_r, outward)
-    )
+    a, da, over_r, outward = (part[:ALONG_BONDS] for part in (a, da, over_r, outward))
     height = radial.radial_part(b)
-    tilted = total(derivative - over_r, u * height) + total(over_r, b) + 2 * total(a, q * height)
+    tilted = total(da - over_r, u * height) + total(over_r, b) + 2 * total(a, q * height)
     return jnp.concatenate([*terms, total(outward, b), tilted], axis=-1)
 
 
@@ -73,10 +71,10 @@ def _traceless(v: Array, w: Array, trace: Array) -> list[Array]:
 
 def _strain_terms(radial: RadialFamily, kinds: np.ndarray) -> tuple[Array, Array]:
     """Pressure (1, kinds x n) and shear (6, kinds x 2 n) terms; `kinds` are masks (kinds, S, N)."""
-    (a, derivative, over_r, u, q), total = radial, partial(sum_by_kind, kinds)
+    (a, da, over_r, u, q), total = radial, partial(sum_by_kind, kinds)
     radial_drift, shape = radial.radial_part(q), _traceless(u, u, dot(u, u))
-    outward = total(derivative + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
-    sideways = total(derivative - over_r, shape) + 2 * total(a, _traceless(q, u, radial_drift))
+    outward = total(da + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
+    sideways = total(da - over_r, shape) + 2 * total(a, _traceless(q, u, radial_drift))
     return outward[:1], jnp.concatenate([outward[1:], sideways], axis=-1)
 
 

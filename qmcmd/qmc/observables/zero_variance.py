@@ -1,7 +1,7 @@
-"""Terms of zero mean from flows of the electrons close to a nucleus.
+"""Zero-variance control variates near a nucleus (Assaraf and Caffarel, J. Chem. Phys. 113, 4028).
 
-Carrying Psi along a field B(r) changes the energy in two ways that must agree: by the change of
-variables, and as a Pulay term. With g = grad_i log Psi, q = Re g and any constant E, that makes
+Moving the electrons by a field B(r) changes the energy in two ways that must agree: by the change
+of variables, and as a Pulay term. With g = grad_i log Psi, q = Re g and any constant E, that makes
 
     sum_i  d_a B_b Re conj(g_a) g_b + q . grad div B / 2 - B . grad_i V
            - 2 Re conj(E_L - E) (B . g + div B / 2)
@@ -55,7 +55,7 @@ def _shapes(t: Array) -> Array:
     return jnp.stack([1 + 3 * t, t * rounded(t), t**2]) * jnp.maximum(1 - t, 0) ** 3
 
 
-def _kink(t: Array) -> Array:
+def _cusp_shape(t: Array) -> Array:
     """What the rounding took from the second shape, in that place."""
     return jnp.stack([0 * t, t * (1 - rounded(t)) * jnp.maximum(1 - t, 0) ** 3])
 
@@ -130,23 +130,23 @@ def zero_variance_terms(
         with_precision(inputs, drift.dtype.name)
     )
     r = materialise(jnp.sqrt(squares))
-    smooth, kinked = (_Fields(shapes, x, r, radii) for shapes in (_shapes, _kink))
+    smooth, cusped = (_Fields(shapes, x, r, radii) for shapes in (_shapes, _cusp_shape))
 
     def parts(b: _Fields, vector: Array, tensor: Array) -> Array:
         singular = b.stretched(tensor) - b.along(2 * weighted, deviation)
         return jnp.stack([b.curved(vector) + b.along(force), singular, b.along(q, 0.5)])
 
-    fitted, kinks = parts(smooth, q / 2 - field, tensor - match), parts(kinked, q / 2, tensor)
+    fitted, of_cusp = parts(smooth, q / 2 - field, tensor - match), parts(cusped, q / 2, tensor)
     bounded = jnp.stack([smooth.curved(damped[0]), smooth.stretched(damped[1]), 0 * fitted[0]])
     z = charges[:, None].astype(q.dtype)
     # div C + 2 C . q of a tangential C cancels the cusp's part, so an exact atom stays exact.
-    u, falling = kinked.u, (kinked.da[1:] - kinked.over_r) * kinked.inverse
+    u, falling = cusped.u, (cusped.da[1:] - cusped.over_r) * cusped.inverse
     at_cusp = z * sum_at_sources(falling, u - r * (q - u * dot(u, q)))[..., 0]
-    fixed = z * radii * (kinks[..., 2] - kinks[..., 1]).at[0].add(at_cusp)
+    along_axis, outward = of_cusp[..., 1], of_cusp[..., 2]  # a e_alpha, and a u u_alpha
+    fixed = z * radii * (outward - along_axis).at[0].add(at_cusp)
     # The first field meets the nucleus's own 1 / r^2, for which IBP2 stands in.
-    forces = [
-        potential.nucleus_pairs.sum_by_source(f, drift, potential.kappa) for f in (bare, ibp2)
-    ]
-    stand_in = fixed.at[0].add(z * (forces[0] - forces[1]).astype(q.dtype))
+    force = potential.nucleus_pairs.sum_by_source
+    difference = force(bare, drift, potential.kappa) - force(ibp2, drift, potential.kappa)
+    stand_in = fixed.at[0].add(z * difference.astype(q.dtype))
     every = jnp.concatenate([fixed[..., None], fitted.at[..., 0].add(stand_in), bounded], axis=-1)
     return ZeroVariance(*every.reshape(3, 3 * len(charges), -1).astype("float32"))

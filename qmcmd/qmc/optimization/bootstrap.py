@@ -1,27 +1,27 @@
-"""How far the parameters of runs with other seeds would lie from these.
+"""Bootstrap perturbations: how far the parameters of runs with other seeds would lie from these.
 
-A few deviations d ride along with the optimisation. Each feels the step of the linearised problem,
+A few perturbations d accompany the optimisation. Each steps in the linearised problem
 
     gradient = 2 K d + sum over walkers of s_w g_w,
 
-where g_w is one walker's share of the true gradient, and s_w a random sign: a bootstrap. A walker
-keeps its signs from step to step, so the noise has the autocorrelation of the chain.
+where g_w is one walker's part of the true gradient, and s_w a random sign (a wild bootstrap). A
+walker keeps its signs from step to step, so the noise has the autocorrelation of the chain.
 """
 
 import numpy as np
 
 from qmcmd.core.ranks import Ranks
 
-DEVIATIONS = 8
+PERTURBATIONS = 8
 
 
 def walker_signs(walkers: int, random: np.random.Generator) -> np.ndarray:
-    """(DEVIATIONS, W). Each row sums to zero, so that the mean gradient adds no noise."""
-    return random.permuted(np.tile([1.0, -1.0], (DEVIATIONS, walkers // 2)), axis=1)
+    """(PERTURBATIONS, W). Each row sums to zero, so that the mean gradient adds no noise."""
+    return random.permuted(np.tile([1.0, -1.0], (PERTURBATIONS, walkers // 2)), axis=1)
 
 
 def restoring_gradient(perturbations: np.ndarray, hessian: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """2 K d (DEVIATIONS, P), where K is the sum of stiffness^T stiffness over the ranks."""
+    """2 K d (PERTURBATIONS, P), where K is the sum of hessian^T hessian over the ranks."""
     return 2 * ranks.sum((perturbations.astype(hessian.dtype) @ hessian.T @ hessian).astype(float))
 
 

@@ -1,7 +1,5 @@
 """One batch's energy gradient and curvature. Outliers are clipped here, and only here."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,8 @@ from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
-from qmcmd.qmc.optimization import vacuum
+from qmcmd.qmc.optimization import regularization
+from qmcmd.qmc.optimization.natural_gradient import Batch
 from qmcmd.qmc.sampling.sampler import Chain, Move, Point, Sampler
 from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -21,24 +20,13 @@ PROBE = 0.01  # bohr per coordinate; the finite difference that gives grad O alo
 ROW_LIMIT = 4.0  # times the median length of a sample's row
 
 
-class Batch(NamedTuple):
-    """The rows are this rank's, and the curvature is the sum of rows^T rows over the ranks."""
-
-    energy: float
-    variance: float  # of the clipped energies
-    gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
-    hessian: np.ndarray  # (rows, P): of the metric K, half the energy's Hessian
-    overlap: np.ndarray  # (rows, P): of the overlap matrix S, and of the vacuum probes
-
-
 @kernel(static=2)
 def local_energies(
     trial: Trial, hamiltonian: Hamiltonian, state: State, geometry: Geometry, electrons: Array
 ) -> Array:
     def one(x: Array, occupation: PyTree) -> Array:
-        return hamiltonian.local_energy(
-            trial, state._replace(occupation=occupation), x, geometry
-        ).total
+        occupied = state._replace(occupation=occupation)
+        return hamiltonian.local_energy(trial, occupied, x, geometry).total
 
     return over_walkers(one, electrons, state.occupation, copies=hamiltonian.copies)
 
@@ -116,7 +104,7 @@ def sample_batch(
     hessian = derivatives(probe, occupation) - d_log_psi[:walkers]
     hessian *= _shrinkage(hessian, ranks) / (PROBE * (2 * all_walkers) ** 0.5)
     overlap = []
-    if found := vacuum.probes(sampler, chain, random):
+    if found := regularization.probes(sampler, chain, random):
         probes, importance = found
         factors = np.sqrt(importance / all_walkers).astype(d_log_psi.real.dtype)
         overlap.append((derivatives(probes, occupation) - d_log_psi[:walkers]) * factors[:, None])

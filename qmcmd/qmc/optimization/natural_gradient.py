@@ -19,6 +19,17 @@ from qmcmd.settings import OptimizationSettings
 
 FIRST_DAMPING = 3e-3  # Ha per electron
 TRUST = 0.003  # Ha per electron: the most that one step may be predicted to move the energy
+STIFF_RATE, ITERATIONS = 0.9, 2
+
+
+class Batch(NamedTuple):
+    """The rows are this rank's, and the curvature is the sum of rows^T rows over the ranks."""
+
+    energy: float
+    variance: float  # of the clipped energies
+    gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
+    hessian: np.ndarray  # (rows, P): of the metric K, half the energy's Hessian
+    overlap: np.ndarray  # (rows, P): of the overlap matrix S, and of the vacuum probes
 
 
 class Curvature(NamedTuple):
@@ -65,3 +76,24 @@ def natural_gradient(
         return rate / max(excess, 1) * newton, Curvature(average, state.batches + 1, damping)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def stiff_steps(
+    gradients: np.ndarray, curvature: Curvature, count: int, electrons: int
+) -> np.ndarray:
+    """Whole Newton steps in the stiffest modes, for gradients (n, P); the first sets the rate.
+
+    At the rate that the noise of thousands of parameters allows, a warm optimisation closes under
+    half of the gap that a move opens, and that lag is a friction. The few stiffest modes act most
+    on a molecule's forces, and so few bear a whole step.
+    The modes come from subspace iteration (Halko, Martinsson and Tropp, SIAM Rev. 53, 217).
+    """
+    matrix = curvature.average
+    modes = np.random.default_rng(0).standard_normal((len(matrix), count), np.float32)
+    for _ in range(ITERATIONS):
+        modes = np.linalg.qr(matrix @ modes)[0]
+    within = (modes.T @ (matrix @ modes)).astype(float)
+    within += (curvature.damping * electrons + 1e-6 * within.max()) * np.eye(len(within))
+    newton = -np.linalg.solve(within, modes.T @ gradients.T).T @ modes.T / 2
+    gain = -newton[0] @ gradients[0] / 2 + 1e-300
+    return min(STIFF_RATE, np.sqrt(TRUST * electrons / gain)) * newton

@@ -8,15 +8,14 @@ from typing import Any
 import jax
 
 from qmcmd.core.ranks import Ranks
-from qmcmd.core.statistics.correlation import covariance_of_mean
+from qmcmd.core.statistics import covariance_of_mean
 from qmcmd.estimators import cutoffs
-from qmcmd.qmc.observables.accumulator import Accumulator, Sample, Values
+from qmcmd.qmc.observables.accumulator import Accumulator, Sample, Values, typical_node_distance
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer, observed_again
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.observables.optimization_noise import OptimizationNoise
 from qmcmd.qmc.observables.orbital_response import OrbitalResponse
-from qmcmd.qmc.observables.sampling import typical_node_distance
 from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP, in_turn, symmetry_of

@@ -14,15 +14,13 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.estimators import cutoffs, structure
 from qmcmd.estimators.hellmann_feynman import ESTIMATORS
-from qmcmd.qmc.observables import orbital_response
-from qmcmd.qmc.observables.accumulator import Sample, Values
-from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
+from qmcmd.qmc.observables.accumulator import Sample, Values, typical_node_distance
+from qmcmd.qmc.observables.energy_derivative import EnergyDerivative, pulay_part
 from qmcmd.qmc.observables.local import Observer, observed_again, response_for
-from qmcmd.qmc.observables.orbital_response import OrbitalResponse
-from qmcmd.qmc.observables.sampling import samples as drawn
-from qmcmd.qmc.observables.sampling import typical_node_distance
+from qmcmd.qmc.observables.orbital_response import OrbitalResponse, shrunk_response
 from qmcmd.qmc.sampling.sampler import select
 from qmcmd.qmc.vmc.measuring import Chains
+from qmcmd.qmc.vmc.measuring import samples as drawn
 from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
@@ -109,10 +107,8 @@ def compare(vmc: VMCState, context: Context, count: int) -> dict[str, Any]:
             continue
         tables[observable] = {}
         for name, options in variants.items():
-            series = (
-                _series(system, samples, options, scan["chosen"], ranks) if options else default
-            )
-            row = _row(series, observable, ranks)
+            found = _series(system, samples, options, scan["chosen"], ranks) if options else default
+            row = _row(found, observable, ranks)
             tables[observable][name] = row | {"seconds": seconds[int(not options)]}
         report(Event("", "comparing", len(tables), len(TABLES)))
     return {
@@ -147,7 +143,7 @@ def _series(
     centre = ranks.mean(means.energy), ranks.mean(means.d_log_psi)
     for _, terms in map(estimator.per_walker, samples):
         singles.append(estimator.finalise(means, ranks, terms))
-        pulay.append(estimator.pulay(terms, *centre))
+        pulay.append(pulay_part(estimator.settings, terms, *centre))
     return Series(estimator, estimator.values(ranks), singles, np.array(pulay))
 
 
@@ -171,9 +167,7 @@ def _default(
         screened.append(Sample(current, proposed, move))
         current = select(move.accepted, proposed, current)
     estimator, means, singles, pulay = _series(system, screened, {}, epsilon, ranks)
-    rest = orbital_response.shrunk_response(
-        exact.pulay - pulay, bands.occupation_derivative(), ranks
-    )
+    rest = shrunk_response(exact.pulay - pulay, bands.occupation_derivative(), ranks)
     singles = list(map(estimator.with_pulay, singles, rest))
     return Series(estimator, estimator.with_pulay(means, rest.mean(0)), singles, pulay + rest)
 

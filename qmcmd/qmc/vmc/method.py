@@ -18,7 +18,7 @@ class Method(NamedTuple):
     moves_per_sample: int
     moves_per_step: int  # of the optimisation
     fewest_steps: int  # before the stopping rule may end it
-    stiff_modes: int  # see `optimization/stiff_modes.py`
+    stiff_modes: int  # see `natural_gradient.stiff_steps`
     shrinkage: bool  # see `observables/orbital_response.py`
     removes_net_force: bool = True  # which is noise if Psi moves with the nuclei
 

@@ -7,10 +7,14 @@ import numpy as np
 from qmcmd.core.progress import Event
 from qmcmd.errors import CalculationError
 from qmcmd.qmc.optimization import bootstrap, stopping
-from qmcmd.qmc.optimization.gradient import Batch, gram, sample_batch
-from qmcmd.qmc.optimization.natural_gradient import learning_rate, natural_gradient
+from qmcmd.qmc.optimization.gradient import gram, sample_batch
+from qmcmd.qmc.optimization.natural_gradient import (
+    Batch,
+    learning_rate,
+    natural_gradient,
+    stiff_steps,
+)
 from qmcmd.qmc.optimization.regularization import regularized
-from qmcmd.qmc.optimization.stiff_modes import stiff_steps
 from qmcmd.qmc.sampling.sampler import equilibrate, tune
 from qmcmd.qmc.sampling.walkers import first_step, place
 from qmcmd.qmc.vmc.state import Context, Training, VMCState, Walkers, WaveFunction
@@ -88,14 +92,14 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
     if setup.system.cell is not None:
         span = psi.model.layout.span(BAND_PARAMETERS)
         batch = regularized(batch, psi.parameters, span, electrons, ranks)
-    deviations = psi.perturbations
-    if deviations is None:
-        deviations = np.zeros((bootstrap.DEVIATIONS, len(psi.parameters)))
+    perturbations = psi.perturbations
+    if perturbations is None:
+        perturbations = np.zeros((bootstrap.PERTURBATIONS, len(psi.parameters)))
     # Only parameters that gave a sound batch enter the average, which is what a rollback restores.
-    training = _averaged(training, psi._replace(perturbations=deviations))._replace(
+    training = _averaged(training, psi._replace(perturbations=perturbations))._replace(
         energies=(*training.energies, batch.energy), variances=(*training.variances, batch.variance)
     )
-    restoring = bootstrap.restoring_gradient(deviations, batch.hessian, ranks)
+    restoring = bootstrap.restoring_gradient(perturbations, batch.hessian, ranks)
     optimizer = natural_gradient(options, electrons)
     rate = options.warm_rate if training.warm else learning_rate(options)(psi.age)
     gradients = np.vstack([batch.gradients, restoring])
@@ -109,10 +113,9 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
         steps += stiff_steps(gradients, curvature, setup.method.stiff_modes, electrons)
     (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
     stepped = psi.model.after_step(psi.parameters, update)
-    parameters, deviations = ranks.broadcast(
-        (stepped, bootstrap.relaxed(deviations, restoring, back) + noise)
-    )
-    psi = WaveFunction(psi.model, parameters, psi.origin, psi.age + 1, deviations, curvature)
+    perturbations = bootstrap.relaxed(perturbations, restoring, back) + noise
+    parameters, perturbations = ranks.broadcast((stepped, perturbations))
+    psi = WaveFunction(psi.model, parameters, psi.origin, psi.age + 1, perturbations, curvature)
     return VMCState(setup, psi, walkers, training)
 
 
@@ -120,8 +123,8 @@ def _averaged(training: Training, psi: WaveFunction) -> Training:
     """With these parameters and their perturbations counted in the running averages."""
     weight = min(1, AVERAGING / (len(training.energies) + 1))
     pairs = (training.average, psi.parameters), (training.average_perturbations, psi.perturbations)
-    mean, deviations = (new if old is None else old + weight * (new - old) for old, new in pairs)
-    return training._replace(average=mean, average_perturbations=deviations)
+    mean, perturbations = (new if old is None else old + weight * (new - old) for old, new in pairs)
+    return training._replace(average=mean, average_perturbations=perturbations)
 
 
 def _at_average(psi: WaveFunction, training: Training) -> WaveFunction:

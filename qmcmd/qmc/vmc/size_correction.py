@@ -21,7 +21,7 @@ from qmcmd.qmc.wavefunction.response import coordinate_count
 
 # Twists x electrons of the bands' grid: at most, and over those of an automatic grid.
 DENSE_SPAN, DENSER = 20_000, 11
-# The shares of each correction that the theory behind it may miss; see docs/bulk.md.
+# The fractions of each correction that the theory behind it may miss; see docs/bulk.md.
 ONE_BODY_ERROR, TWO_BODY_ERROR = 0.2, 0.1
 Parts = dict[str, Estimate]
 
@@ -69,8 +69,8 @@ def corrected(
     potential, kinetic, both = (
         _named(*term, system) for term in two_body.corrections(fit, deviations, system.cell)
     )
-    single = _named(bands.energy, Estimate(*(each[-6:] for each in bands.derivatives)), system)
-    mean, error = (each[:-6].reshape(-1, 3) for each in bands.derivatives)
+    single = _named(bands.energy, Estimate(*(each[-6:] for each in bands.gradient)), system)
+    mean, error = (each[:-6].reshape(-1, 3) for each in bands.gradient)
     single["forces"] = Estimate(-mean, error)
 
     totals = {}

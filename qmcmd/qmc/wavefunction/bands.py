@@ -35,7 +35,7 @@ class Bands:
         geometry: Geometry,
         always_mixed: bool = False,
     ) -> None:
-        self.model, self.geometry, self._eigenproblem, self.state = model, geometry, None, State()
+        self.model, self.geometry, self._solution, self.state = model, geometry, None, State()
         if not len(parameters):  # a user's function
             return
         self.state = State(jnp.asarray(parameters.astype(model.settings.precision)))
@@ -48,8 +48,8 @@ class Bands:
             spare = max(needed, always_mixed * occupations.SPARE_BANDS)
             spare = int(min(spare, len(levels[0]) - max(counts)))
             form = model.orbitals, spare, model.settings.precision
-            self._eigenproblem = form, fits, geometry, jax.device_put(spectra)
-            self.state = self.state._replace(bands=_solved(*self._eigenproblem))
+            self._solution = form, fits, geometry, jax.device_put(spectra)
+            self.state = self.state._replace(bands=_solved(*self._solution))
 
     def state_after(self, change: np.ndarray) -> State:
         """For parameters that differ by a small `change` (P,), to first order."""
@@ -58,15 +58,13 @@ class Bands:
         if bands:
             part = change[self.model.layout.span(BAND_PARAMETERS)]
             derivatives = zip(bands, self.parameter_response, strict=True)
-            bands = tuple(
-                np.asarray(c) + np.tensordot(part, derivative, 1) for c, derivative in derivatives
-            )
+            bands = tuple(np.asarray(c) + np.tensordot(part, d, 1) for c, d in derivatives)
         return State(np.asarray(parameters) + change, bands)
 
     @cached_property
     def parameter_response(self) -> PyTree:
         """dC/dp (p, B, bands) of each set, for the band parameters."""
-        return () if self._eigenproblem is None else _parameter_response(*self._eigenproblem)
+        return () if self._solution is None else _parameter_response(*self._solution)
 
     @cached_property
     def geometry_response(self) -> PyTree:
@@ -85,24 +83,18 @@ class Bands:
         )
 
     def _response(self, directions: np.ndarray) -> PyTree:
-        return (
-            ()
-            if self._eigenproblem is None
-            else _geometry_response(*self._eigenproblem, directions)
-        )
+        return () if self._solution is None else _geometry_response(*self._solution, directions)
 
     def contracted(self, derivatives: PyTree) -> np.ndarray:
-        """Re (slope . dC/dp) as (W, p), for slopes (W, B, bands) of each set."""
-        assert self._eigenproblem is not None
+        """Re (g . dC/dp) as (W, p), for derivatives g (W, B, bands) of each set."""
+        assert self._solution is not None
         strains = np.asarray(band_contribution(derivatives, self.strain_response)).real
-        return np.hstack(
-            [_contracted(*self._eigenproblem, tuple(derivatives)), strains], dtype=float
-        )
+        return np.hstack([_contracted(*self._solution, tuple(derivatives)), strains], dtype=float)
 
     def occupation_derivative(self) -> np.ndarray:
         """dE/dp (p,) through the occupations' weights, with the levels' sum as their energy."""
-        assert self._eigenproblem is not None
-        return np.asarray(_occupation_derivative(*self._eigenproblem), float)
+        assert self._solution is not None
+        return np.asarray(_occupation_derivative(*self._solution), float)
 
 
 def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
@@ -147,7 +139,7 @@ def _contracted(
         return _coefficients(form, fits, geometry._replace(nuclei=nuclei), spectra)
 
     pull_back = jax.vjp(coefficients, geometry.nuclei)[1]
-    return jax.lax.map(lambda derivative: pull_back(derivative)[0].ravel(), derivatives)
+    return jax.lax.map(lambda d: pull_back(d)[0].ravel(), derivatives)
 
 
 @kernel()
@@ -158,10 +150,9 @@ def _occupation_derivative(form: Form, fits: Array, geometry: Geometry, spectra:
         total = jnp.zeros(())
         for bands, count in zip(coefficients(change), counts, strict=True):
             logs = jnp.log(jnp.sum((bands * bands.conj()).real.astype(float), axis=0))
-            total += (
-                occupations.mean_level(logs, -jax.lax.stop_gradient(logs), count) if count else 0
-            )
+            if count:
+                total += occupations.mean_level(logs, -jax.lax.stop_gradient(logs), count)
         return total * 2 / len(counts)
 
-    derivative = jax.grad(mean_level)(jnp.zeros(coordinate_count(geometry)))
-    return temperature(cell_volume(geometry.cell)) * derivative
+    d = jax.grad(mean_level)(jnp.zeros(coordinate_count(geometry)))
+    return temperature(cell_volume(geometry.cell)) * d

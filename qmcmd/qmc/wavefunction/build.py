@@ -13,9 +13,9 @@ from qmcmd.core.system import System
 from qmcmd.qmc.wavefunction import core_gate, long_range, rs_dependence
 from qmcmd.qmc.wavefunction.network import ElectronNetwork
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
-from qmcmd.qmc.wavefunction.orbitals import initial_guess
 from qmcmd.qmc.wavefunction.orbitals.augmented import bloch_orbitals
 from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
+from qmcmd.qmc.wavefunction.orbitals.initial_guess import initial_parameters
 from qmcmd.qmc.wavefunction.orbitals.plane_wave_basis import waves_within
 from qmcmd.qmc.wavefunction.orbitals.valence import molecular_orbitals
 from qmcmd.qmc.wavefunction.parameters import Layout
@@ -34,9 +34,7 @@ def build(
         tree["core_gates"] = core_gate.initial_parameters(species(system.ions)[0])
     if system.cell is None:
         molecular = molecular_orbitals(system.ions, system.spins)
-        tree["orbitals"] = initial_guess.initial_parameters(
-            molecular, system.positions, settings.determinants
-        )
+        tree["orbitals"] = initial_parameters(molecular, system.positions, settings.determinants)
         layout = Layout.of(tree)
         return NeuralWaveFunction(settings, molecular, layout), layout.pack(tree)
 

@@ -1,8 +1,8 @@
 """The only terms of log Psi that are not smooth at coalescence (Kato's cusps).
 
-    u(r) = slope x (r - sqrt(r^2 + a^2)) x envelope
+    u(r) = Gamma x (r - sqrt(r^2 + a^2)) x envelope
 
-The slope is -Z at a nucleus, 1/2 for opposite spins and 1/4 for equal ones. r is the only odd
+Gamma is -Z at a nucleus, 1/2 for opposite spins and 1/4 for equal ones. r is the only odd
 power before the envelope, so a smooth orbital can complete exp(-Z r) exactly.
 """
 

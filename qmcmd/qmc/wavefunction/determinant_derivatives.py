@@ -111,9 +111,8 @@ def _field_jacobian(block: Block, positions: Differentiated, inverse: Array, mix
     axes = np.eye(3, dtype=y.dtype)
     second = [_directional(block, y, axes[a], axes[b])[1] for a, b in VOIGT]
     # d log det / d(basis), (D, n, B). One product then serves all six second derivatives.
-    rows = (
-        inverse if block.occupation is None else jnp.hstack([inverse, block.occupation @ inverse])
-    )
+    z = block.occupation
+    rows = inverse if z is None else jnp.hstack([inverse, z @ inverse])
     factors = rows.swapaxes(1, 2), block.coefficients[..., : rows.shape[1]].swapaxes(1, 2)
     dual = product(*factors) if jnp.iscomplexobj(second[0]) else real_product(*factors)
     own = jnp.stack([jnp.sum((each * dual).real, -1) for each in second])[UNIT_STRAINS.argmax(0)]

@@ -41,7 +41,7 @@ def _sums(
 ) -> tuple[Array, Array]:
     """sum_jG factor u cos(G . x_ij) and sum_jG factor w sin(G . x_ij), each (factors, N).
 
-    The factors are (factors, n). `kinds` multiplies the electrons' and the nuclei's share.
+    The factors are (factors, n). `kinds` multiplies the electrons' and the nuclei's part.
     """
     is_up = np.arange(len(cos)) < waves.up
     spins = np.stack([is_up, ~is_up]).astype(cos.dtype)

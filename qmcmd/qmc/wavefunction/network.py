@@ -1,4 +1,4 @@
-"""The network that turns an electron's pooled surroundings into its Jastrow term and backflow."""
+"""The network that turns an electron's pooled pair features into its Jastrow term and backflow."""
 
 from typing import Any
 

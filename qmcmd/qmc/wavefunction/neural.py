@@ -70,7 +70,7 @@ class NeuralWaveFunction:
     def log_amplitude(
         self, state: State, electrons: Array, geometry: Geometry
     ) -> tuple[Array, PyTree]:
-        """log sqrt(sum over occupations of |Psi|^2), and the excitations from which one is drawn."""
+        """log sqrt(sum over occupations of |Psi|^2), and the excitations that one is drawn from."""
         jastrow, positions, blocks, weights = self._factors(state, electrons, geometry)
         if all(block.coefficients.shape[-1] == len(positions[block.rows]) for block in blocks):
             return jastrow + determinants.log_sum(blocks, weights, positions)[0].real, ()
@@ -135,9 +135,8 @@ class NeuralWaveFunction:
     def _inputs(self, state: State, electrons: Array, geometry: Geometry) -> PyTree:
         inputs = state.parameters, state.bands, electrons, geometry
         values, bands, electrons, geometry = with_precision(inputs, self.settings.precision)
-        parameters = rs_dependence.adapted(
-            self.layout.unpack(values), geometry.cell, len(electrons)
-        )
+        named = self.layout.unpack(values)
+        parameters = rs_dependence.adapted(named, geometry.cell, len(electrons))
         return parameters, state._replace(bands=bands), electrons, geometry
 
     def _network(self, parameters: PyTree, scalars: PyTree, vectors: PyTree) -> PyTree:

@@ -39,7 +39,5 @@ def mean_derivatives(pull_back: Callable[[Array], PyTree], logs: Array) -> tuple
 
 def band_contribution(through_bands: PyTree, response: PyTree) -> Array | int:
     """(W, p) from d log Psi / dC (W, B, n) and dC/dp (p, B, n) of each set of bands."""
-    return sum(
-        jnp.einsum("wbn,pbn->wp", derivative, change)
-        for derivative, change in zip(through_bands, response, strict=False)
-    )
+    pairs = zip(through_bands, response, strict=False)
+    return sum(jnp.einsum("wbn,pbn->wp", *each) for each in pairs)

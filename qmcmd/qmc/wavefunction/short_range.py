@@ -44,7 +44,7 @@ def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarra
     radii = np.linspace(0, 1.5 * widest, 400)
     table = np.exp(-(radii[:, None] ** 2) * exponents)
     gradients = 2 * radii[:, None] * exponents * table
-    # Slopes count in the norm, so that sharp functions, which cost kinetic energy, start small.
+    # Gradients count in the norm, so sharp functions, which cost kinetic energy, start small.
     values, vectors = np.linalg.eigh((table.T @ table + 4 * gradients.T @ gradients) / len(radii))
     return exponents, (vectors / np.sqrt(values + 1e-3 * values[-1])) @ vectors.T
 

@@ -53,7 +53,7 @@ def test_free_electrons_get_the_energy_of_the_fermi_sphere():
     expected = 4 * 0.3 * ((9 * np.pi / 4) ** (1 / 3) / 1.31) ** 2 - in_cell
     assert abs(expected) > 0.02
     assert found.energy.mean == pytest.approx(expected, abs=5e-4)
-    np.testing.assert_allclose(found.derivatives.mean[-6:-3], -2 / 3 * expected, atol=2e-3)
+    np.testing.assert_allclose(found.gradient.mean[-6:-3], -2 / 3 * expected, atol=2e-3)
     assert found.gap == 0
 
 
@@ -61,7 +61,7 @@ def test_free_electrons_get_the_energy_of_the_fermi_sphere():
 def test_forces_and_stress_are_the_slope_of_the_energy(spins):
     bands, *rest = case(System([1] * 4, FOUR_SITES, TRICLINIC * 0.8, spins), 2, 4)
     derivatives, random = (
-        one_body.correction(bands, *rest).derivatives.mean,
+        one_body.correction(bands, *rest).gradient.mean,
         np.random.default_rng(0),
     )
 
@@ -83,9 +83,9 @@ def test_symmetry_changes_nothing():
     whole, reduced = case(crystal, 4, 6), case(crystal, 4, 6, Symmetry.of(crystal))
     assert len(reduced[2][0]) < len(whole[2][0]) / 3
     first, second = one_body.correction(*whole), one_body.correction(*reduced)
-    assert np.abs(first.derivatives.mean[:12]).max() > 1e-3
+    assert np.abs(first.gradient.mean[:12]).max() > 1e-3
     assert second.energy.mean == pytest.approx(first.energy.mean, abs=1e-5)
-    np.testing.assert_allclose(second.derivatives.mean, first.derivatives.mean, atol=5e-5)
+    np.testing.assert_allclose(second.gradient.mean, first.gradient.mean, atol=5e-5)
 
 
 def test_the_orbitals_structure_factor_against_quadrature():

@@ -5,6 +5,7 @@ from itertools import islice
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.special
 from systems import EXACT_CASES, assert_within, equilibrated, gaussian_case
 
@@ -15,15 +16,16 @@ from qmcmd.estimators.hellmann_feynman import ESTIMATORS, exponential_integral
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer
-from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.sampling import walkers
+from qmcmd.qmc.user import UserWaveFunction
 from qmcmd.qmc.vmc.accumulators import measurement
-from qmcmd.qmc.wavefunction.user import UserWaveFunction
+from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.settings import EstimatorSettings
 
+FINITE = sorted(set(ESTIMATORS) - {"bare"})  # in their variance
 PLAIN = {"control_variates": False}
 VARIANTS = [
-    *({"hellmann_feynman": form, **PLAIN} for form in ESTIMATORS),
+    *({"hellmann_feynman": form, **PLAIN} for form in FINITE),
     {"pulay": "default", "cutoff": "none", "acceptance_trick": False, **PLAIN},
     {"cutoff": "none", "acceptance_trick": False, **PLAIN},
     {"cutoff": "none", **PLAIN},
@@ -84,10 +86,8 @@ def variant_results(name):
 )
 def test_every_estimator(name):
     exact = gaussian_case(name)[2]
-    for options, result in zip(VARIANTS, variant_results(name), strict=True):
-        # The bare force has infinite variance, and the default form a large one.
-        rough = options.get("hellmann_feynman") == "bare" or options.get("pulay") == "default"
-        check(result, exact, share=np.inf if rough else 0.25)
+    for result in variant_results(name):
+        check(result, exact, share=0.25)
 
 
 def displaced_orbital(electrons, nuclei, cell):
@@ -99,15 +99,47 @@ ION = System([1, 1], [[0, 0, 0], [0, 0, 1.5]], spins=(1, 0))
 ION_FORCE = np.exp(-3) * (2 + 2 / 1.5 + 1 / 1.5**2)
 
 
-@pytest.mark.parametrize("form", ESTIMATORS)
+@pytest.mark.parametrize("form", FINITE)
 @pytest.mark.filterwarnings("ignore:.*samples carry")
 def test_open_boundaries(form):
-    options = {"hellmann_feynman": form, "control_variates": form != "bare", "epsilon": "scan"}
+    options = {"hellmann_feynman": form, "epsilon": "scan"}
     result = measure(displaced_orbital, ION, samples=100_000, **options)
     assert result.stress is None
     assert_within(result.energy, -0.5 + (1 + 1 / 1.5) * np.exp(-3))
     exact = [[0, 0, -ION_FORCE], [0, 0, ION_FORCE]]
-    assert_within(result.forces, exact, largest_error=np.inf if form == "bare" else ION_FORCE / 10)
+    assert_within(result.forces, exact, largest_error=ION_FORCE / 10)
+
+
+@pytest.mark.parametrize("form", ESTIMATORS)
+@pytest.mark.parametrize("kappa", [None, 0.7])
+def test_each_form_integrates_to_the_force_of_a_gaussian_charge(form, kappa):
+    """By quadrature about the nucleus, which also serves the bare form's infinite variance."""
+    centre, (directions, angles) = np.array([0, 0, 0.8]), scipy.integrate.lebedev_rule(41)
+    nodes, weights = np.polynomial.legendre.leggauss(120)
+    r = 4 * (nodes[:, None] + 1)
+    x = directions[:, None] * r
+    offsets = x - centre[:, None, None]
+    density = np.exp(-np.sum(offsets**2, 0)) / np.pi**1.5
+    found = np.sum(
+        ESTIMATORS[form](x, -offsets, kappa) * density * r**2 * 4 * weights[:, None] * angles,
+        (1, 2),
+    )
+
+    def field(rate):
+        """Of the potential erf(rate r) / r."""
+        s = rate * centre[2]
+        return (scipy.special.erf(s) - 2 * s * np.exp(-(s**2)) / np.pi**0.5) / centre[2] ** 2
+
+    exact = field(1) - (0 if kappa is None else field((1 + kappa**-2) ** -0.5))
+    np.testing.assert_allclose(found, [0, 0, exact], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*samples carry")
+def test_the_bare_force_on_a_proton_that_no_electron_reaches():
+    system = System([1, 1], [[0, 0, 0], [0, 0, 8]], spins=(1, 0))
+    options = {"hellmann_feynman": "bare", "control_variates": False}
+    mean, error = measure(displaced_orbital, system, **options).hellmann_feynman_forces
+    assert_within((mean[1], error[1]), 0, largest_error=1 / 8**2 / 100)  # the atom is neutral
 
 
 def test_a_warning_when_few_samples_carry_the_variance():

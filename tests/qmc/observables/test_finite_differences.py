@@ -14,9 +14,9 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer, observe
-from qmcmd.qmc.observables.sampling import samples
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling import walkers
+from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.response import coordinate_count, deform
 from qmcmd.settings import EstimatorSettings

@@ -24,7 +24,7 @@ def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
     system = System([1] * 4, FOUR_SITES, TRICLINIC)
     options = {"twists": (2, 2, 1), "optimization_steps": 0, "samples": 8192}
     # The control variates are fitted to other targets in the two, which would hide a small fault.
-    monkeypatch.setattr(control_variates, "ROWS_PER_COEFFICIENT", np.inf)
+    monkeypatch.setattr(control_variates, "SAFETY", np.inf)
     exact = evaluate(system, **options)
     monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
     monkeypatch.setattr(orbital_response, "shrunk", lambda values, *_: values)
@@ -42,7 +42,7 @@ def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
 
 @pytest.mark.slow
 def test_the_comparison_of_estimators_splits_the_default_as_a_run_does(monkeypatch):
-    monkeypatch.setattr(control_variates, "ROWS_PER_COEFFICIENT", np.inf)
+    monkeypatch.setattr(control_variates, "SAFETY", np.inf)
     using = engine(optimization_steps=0)
     using.optimize(System([1] * 4, FOUR_SITES, TRICLINIC, twist=(0.25, 0.25, 0)))
 

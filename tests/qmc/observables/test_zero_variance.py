@@ -12,7 +12,7 @@ from qmcmd.estimators.hellmann_feynman import ibp2
 from qmcmd.qmc.hamiltonian.coulomb import Coulomb
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.observables.zero_variance import flows
-from qmcmd.qmc.wavefunction.user import UserWaveFunction
+from qmcmd.qmc.user import UserWaveFunction
 
 ION = System([1, 2], [[0, 0, 0], [0.6, 0, 0.8]], spins=(1, 0))
 

@@ -8,7 +8,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.core.kernels.types import Geometry, State
 from qmcmd.core.lattice import minimum_image
 from qmcmd.qmc.sampling import walkers
-from qmcmd.qmc.wavefunction.user import UserWaveFunction
+from qmcmd.qmc.user import UserWaveFunction
 from qmcmd.settings import SamplingSettings
 
 

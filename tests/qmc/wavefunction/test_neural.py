@@ -10,7 +10,7 @@ from qmcmd import System
 from qmcmd.core.ions import Ion
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.gradient import local_energies
-from qmcmd.qmc.wavefunction.user import UserWaveFunction
+from qmcmd.qmc.user import UserWaveFunction
 
 SYSTEMS = {
     "real cell": System([1] * 4, FOUR_SITES, TRICLINIC),

@@ -3,18 +3,22 @@
 import dataclasses
 
 import numpy as np
+import pytest
 from systems import DATA, FOUR_SITES, TRICLINIC, perturbed_model, quickly
 
 from qmcmd import System
 from qmcmd.core import lattice
 from qmcmd.core.kernels.types import Geometry
-from qmcmd.io import checkpoint
+from qmcmd.core.ranks import Ranks
+from qmcmd.io import checkpoint, hdf5
+from qmcmd.qmc.engine import snapshot
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.gradient import local_energies
+from qmcmd.qmc.vmc.state import Context
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.build import build, covering_all
 from qmcmd.qmc.wavefunction.parameters import Layout
-from qmcmd.settings import WaveFunctionSettings
+from qmcmd.settings import VMCSettings, WaveFunctionSettings
 
 ELECTRONS = FOUR_SITES + np.random.default_rng(0).standard_normal((2, 4, 3))
 
@@ -52,3 +56,15 @@ def test_a_form_that_is_shared_with_another_cell_has_the_same_density():
         return np.diff([amplitude(state, x, geometry)[0] for x in ELECTRONS])
 
     np.testing.assert_allclose(log_ratio(shared), log_ratio(model), atol=1e-8)
+
+
+def test_a_checkpoint_of_format_1_keeps_its_waves_and_its_vectors_of_parameters():
+    old = hdf5.read(DATA / "run_format_1" / checkpoint.NEWEST, "checkpoint")["ensemble"]
+    new = checkpoint.load(DATA / "run_format_1")[0]["ensemble"]
+    vmc = snapshot.from_tree(new, Context(VMCSettings(), Ranks(), np.random.default_rng(0)))
+    size = lattice.volume(old["system"]["cell"])
+    largest = vmc.psi.model.orbitals.largest_wave(size) * size ** (1 / 3)
+    assert largest == pytest.approx(old["bands"]["cutoff"])
+    # A finished optimisation's parameters are its running average.
+    np.testing.assert_array_equal(vmc.training.average, vmc.psi.parameters)
+    assert np.count_nonzero(vmc.psi.parameters) == np.count_nonzero(old["training"]["average"])

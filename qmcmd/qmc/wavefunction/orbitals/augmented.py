@@ -20,12 +20,8 @@ from qmcmd.core.kernels.waves import RealBasis
 from qmcmd.qmc.wavefunction.determinants import Block
 from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
 from qmcmd.qmc.wavefunction.orbitals.plane_wave_basis import atomic_wave
-from qmcmd.qmc.wavefunction.orbitals.soft_atom import (
-    FUNCTIONS,
-    SoftAtom,
-    projector_norms,
-    soft_atom,
-)
+
+from .soft_atom import FUNCTIONS, SoftAtom, projector_norms, soft_atom
 
 ORDERS = np.array([0, 1, 1, 1])  # l of s, x, y and z
 PAIRED = np.array([[[0, 2], [2, 1]], [[3, 5], [5, 4]]])  # where a row of fits has each l's h (2, 2)

@@ -32,7 +32,7 @@ FIT_SIZE = 8
 
 
 def temperature(volume: Array | float) -> Array | float:
-    """T of the occupations in Ha. It falls with a metal's level spacing, and stays near a fifth of it.
+    """T of the occupations in Ha, which stays near a fifth of a metal's level spacing.
 
     A lower T would raise the noise of the forces as 1 / T, and a higher one the energy as T^2.
     """
@@ -187,9 +187,8 @@ class BlochOrbitals:
         # The cores' columns come first, so that the spare bands stay last.
         padded = jnp.pad(bands, ((0, cores), (cores, 0)))
         height, width = padded.shape
-        return Block(
-            rows, basis, (padded + jnp.eye(height, width, -len(bands), padded.dtype))[None]
-        )
+        identity = jnp.eye(height, width, -len(bands), padded.dtype)
+        return Block(rows, basis, (padded + identity)[None])
 
     def _core_orbitals(
         self, logs: Array, geometry: Geometry, reach: Array | None, spin: int, positions: Array

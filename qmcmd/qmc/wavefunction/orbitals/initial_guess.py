@@ -92,7 +92,7 @@ def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.nd
 def initial_parameters(
     orbitals: MolecularOrbitals, nuclei: np.ndarray, determinants: int
 ) -> PyTree:
-    """The lowest occupation, and determinants that lift an electron of each spin to an empty level."""
+    """The lowest determinant, and those that excite an electron of each spin to an empty level."""
     energies, states, dipoles = _eigenstates(orbitals, nuclei)
     filled = max(orbitals.spins)
     if filled > len(energies):
@@ -102,9 +102,8 @@ def initial_parameters(
         )
     determinants = min(determinants, len(energies) - filled + 1)
     if orbitals.ions[0].potential and orbitals.spins == (filled, filled):
-        return pair_excitations.initial_parameters(
-            energies, states, dipoles, filled, determinants - 1
-        )
+        levels = energies, states, dipoles
+        return pair_excitations.initial_parameters(*levels, filled, determinants - 1)
     affordable = MOST_COEFFICIENTS // (orbitals.size * sum(orbitals.spins))
     determinants = max(1, min(determinants, affordable))
     if sum(orbitals.spins) == 1:
@@ -113,10 +112,7 @@ def initial_parameters(
     def occupied(count: int, excitation: int) -> list[int]:
         return [*range(count - 1), count - 1 + excitation] if count else []
 
-    columns = [
-        [level for count in orbitals.spins for level in occupied(count, excitation)]
-        for excitation in range(determinants)
-    ]
+    columns = [[n for s in orbitals.spins for n in occupied(s, d)] for d in range(determinants)]
     gaps = np.array([energies[levels].sum() - energies[columns[0]].sum() for levels in columns]) / 2
     weights = pair_excitations.first_weights(gaps)
     weights[2:] *= 0.3

@@ -72,7 +72,7 @@ def weighted_bands(
 
 
 def mean_level(log_weights: Array, levels: Array, count: int) -> Array:
-    """The sum of the `levels` of `count` bands, averaged over occupations with the bands' weights."""
+    """The sum of the `levels` of `count` bands, averaged over occupations with these weights."""
 
     def log_total(logs: Array) -> Array:
         def with_band(sums: Array, log: Array) -> tuple[Array, None]:
@@ -85,13 +85,13 @@ def mean_level(log_weights: Array, levels: Array, count: int) -> Array:
 
 
 def draw(excitations: AnyArray, random: np.random.Generator) -> AnyArray:
-    """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all occupations at a point.
+    """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all occupations here.
 
     M and E hold the lowest and the spare bands at a walker's electrons, and `excitations` are
     U = M^-1 E (W, n, spare). Rotate the bands so that only n of them are nonzero there. Then one
     occupation has all the weight, and its single excitations add only derivatives. Mixed in with
     random signs, they give any product of Psi* and Psi, or of their derivatives, the mean that it
-    has over the occupations. Drawing one occupation instead would bring in the heavy tails of its nodes.
+    has over the occupations. Drawing just one would bring in the heavy tails of its nodes.
     The second determinant has the opposite signs, which cancels most of their noise.
     """
     walkers, count, spare = excitations.shape

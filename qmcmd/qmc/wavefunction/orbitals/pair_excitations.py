@@ -1,4 +1,4 @@
-"""A closed shell's further determinants, each of which lifts one pair out of the first.
+"""A closed shell's further determinants, each a pair excitation of the first.
 
 Both spins fill the orbitals C (B, n). Determinant d puts the function v_d (B,) in the place of
 their mix C u_d, for a unit vector u_d (n,):
@@ -20,14 +20,14 @@ DIRECTIONS = lebedev_rule(13)[0].T
 
 
 def first_weights(gaps: np.ndarray) -> np.ndarray:
-    """Of a pair's lift across each gap in Ha, as in a system of two levels."""
+    """Of a pair excitation across each gap in Ha, as in a system of two levels."""
     return -PAIR_COUPLING / (gaps + np.hypot(gaps, PAIR_COUPLING))
 
 
 def initial_parameters(
     energies: np.ndarray, states: np.ndarray, dipoles: np.ndarray, filled: int, count: int
 ) -> PyTree:
-    """The `count` lifts of the largest transition dipole squared over the gap.
+    """The `count` excitations of the largest transition dipole squared over the gap.
 
     It takes levels (L,), their coefficients (B, L) and the dipoles (3, L, L) between them. Mixing
     levels finds each bond of water and its antibond, where every level is spread over both bonds.
@@ -48,7 +48,7 @@ def initial_parameters(
 
 
 def determinants(parameters: PyTree) -> tuple[Array, Array]:
-    """Either spin's coefficients (1 + lifts, B, n), and the weights."""
+    """Either spin's coefficients (1 + excitations, B, n), and the weights."""
     filled, starts, ends = (parameters[name] for name in ("filled", "starts", "ends"))
     starts = starts / jnp.linalg.norm(starts, axis=1, keepdims=True)
     excited = filled + (ends - starts @ filled.T)[:, :, None] * starts[:, None]

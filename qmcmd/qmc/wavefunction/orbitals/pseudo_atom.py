@@ -47,7 +47,7 @@ class PseudoAtom(NamedTuple):
 
 
 def gaussians(exponents: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Values and slopes (RADII, n)."""
+    """Values and derivatives (RADII, n)."""
     r = RADII[:, None]
     values = r**order * np.exp(-exponents * r**2)
     return values, values * (order / r - 2 * exponents * r)

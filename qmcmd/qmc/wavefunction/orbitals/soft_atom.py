@@ -18,14 +18,9 @@ import numpy as np
 from scipy.special import erf, gamma, spherical_jn
 
 from qmcmd.core.ions import Ion
-from qmcmd.qmc.wavefunction.orbitals.pseudo_atom import (
-    RADII,
-    VOLUMES,
-    eigenstates,
-    gaussians,
-    pseudo_atom,
-)
 from qmcmd.qmc.wavefunction.short_range import even_tempered
+
+from .pseudo_atom import RADII, VOLUMES, eigenstates, gaussians, pseudo_atom
 
 FUNCTIONS = 8  # Gaussians of each A_l
 REACH = 10.0  # of A, times the largest wave vector

@@ -15,13 +15,8 @@ from qmcmd.core.kernels.types import Array, Geometry, PyTree
 from qmcmd.qmc.wavefunction.determinants import Block
 from qmcmd.qmc.wavefunction.orbitals import pair_excitations
 from qmcmd.qmc.wavefunction.orbitals.molecular import MolecularOrbitals, restoring
-from qmcmd.qmc.wavefunction.orbitals.pseudo_atom import (
-    RADII,
-    VOLUMES,
-    gaussians,
-    occupations,
-    pseudo_atom,
-)
+
+from .pseudo_atom import RADII, VOLUMES, gaussians, occupations, pseudo_atom
 
 # For each l: the walls c r^2 / size^4, and the Gaussians' exponents times size^2.
 FULL_SHELL = (0.03, 1.5), (0.25, 1.5)

@@ -1,4 +1,6 @@
-"""Errors of means whose values are correlated: in time, or from one component to the next."""
+"""Errors of correlated means, the end of equilibration, and residuals without their noise."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from qmcmd.core.ranks import Ranks
 WINDOWS = 6  # of lags, that a series holds at least
 FEWEST_INDEPENDENT = 25  # values, from which an error bar is good to a fifth
 LUCK = 12  # values; a series that barely holds enough has mostly understated its correlation
+FEWEST_FOR_DRIFT = 8
 
 
 def inefficiency(series: np.ndarray) -> np.ndarray:
@@ -59,3 +62,35 @@ def covariance_of_mean(values: np.ndarray, ranks: Ranks) -> np.ndarray:
     squares = (covariance / np.outer(scale, scale))[off_diagonal] ** 2
     shrinkage = min(1.0, np.sum((1 - squares) ** 2) / count / (squares.sum() + 1e-100))
     return covariance * (1 - shrinkage * off_diagonal)
+
+
+def first_equilibrated(series: np.ndarray) -> int | None:
+    """Of columns (T, n); None if one of them still drifts in its second half.
+
+    The cut that leaves the least variance / length (White, Simulation 69, 323) is where a drift
+    sinks into the noise, not where it ends. So twice as much is dropped, and at most half.
+    """
+    if len(series) < FEWEST_FOR_DRIFT:
+        return None
+    backwards = (series - series[-1])[::-1]
+    lengths = np.arange(1, len(series) + 1)[:, None]
+    variances = np.cumsum(backwards**2, 0) / lengths - (np.cumsum(backwards, 0) / lengths) ** 2
+    cut = int((variances / lengths)[::-1][: 2 * len(series) // 3].argmin(0).max())
+    return min(2 * cut, len(series) // 2) if cut <= len(series) // 2 else None
+
+
+def rms_without_noise(frames: Sequence[tuple[np.ndarray, np.ndarray]]) -> Estimate:
+    """sqrt(<residual^2 - error^2>), from the residuals and errors of two or more frames.
+
+    Precise frames count more. The error bar is from the frames' spread, or from the noise if
+    that is larger, and it is the distance to the upper limit, which exists at zero too.
+    """
+    sizes = np.array([np.size(residuals) for residuals, _ in frames])
+    squares, noise = np.array([[np.mean(each**2) for each in frame] for frame in frames]).T
+    excess = squares - noise
+    variances = 2 * (noise + max(np.average(excess, weights=sizes), 1e-100)) ** 2 / sizes
+    weights = 1 / variances / np.sum(1 / variances)
+    mean = weights @ excess
+    spread = np.sum((weights * (excess - mean)) ** 2) * len(frames) / (len(frames) - 1)
+    error, mean = np.sqrt(max(spread, weights**2 @ variances)), max(mean, 0)
+    return Estimate(float(np.sqrt(mean)), float(np.sqrt(mean + error) - np.sqrt(mean)))

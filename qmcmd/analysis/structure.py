@@ -1,4 +1,4 @@
-"""The nuclei's g(r) along a periodic trajectory."""
+"""The structure of a periodic trajectory: the nuclei's g(r), and the molecular fraction."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,13 +9,16 @@ from ase import units
 from ase.data import chemical_symbols
 
 from qmcmd.core.neighbours import pairs
-from qmcmd.core.statistics.correlation import correlated_mean
+from qmcmd.core.statistics import correlated_mean
+from qmcmd.dynamics.tracking import lifetime_steps, partners
 from qmcmd.estimators.structure import centres, largest_radius, pair_profile
 from qmcmd.io.atoms import bond_radii
 from qmcmd.io.frame import Frame
+from qmcmd.settings import DynamicsSettings
 
 MOST_FRAMES, BINS = 512, 80
 REACH = 4.5  # bond lengths
+MOST_PAIRED = 1024  # frames
 
 
 def pair_correlations(
@@ -49,3 +52,24 @@ def pair_correlations(
             known = None if np.isnan(errors[k]).any() else errors[k].tolist()
             curves[name] |= {form: means[k].tolist(), f"{form}_error": known}
     return curves
+
+
+def molecular_fractions(
+    frames: Sequence[Frame], settings: DynamicsSettings
+) -> tuple[np.ndarray, int]:
+    """The fraction of the atoms in molecules, at every so many frames; and that stride.
+
+    A molecule is two atoms that are each other's nearest neighbours, and again a LIFETIME later:
+    nearness alone would count half of an atomic liquid. That is seldom a multiple of the time
+    between frames, so each frame carries the `partners` of the step that is.
+    """
+    whole, offset = divmod(lifetime_steps(settings), settings.every)
+    later = frames[whole + bool(offset) :]
+    stride = 1 + len(later) // MOST_PAIRED
+    ends = [each.partners if offset else partners(each.bare_atoms()) for each in later[::stride]]
+    fractions = [
+        np.mean((end >= 0) & (end == partners(start.bare_atoms())))
+        for start, end in zip(frames[::stride], ends, strict=False)
+        if end is not None  # frames of format 2 have none
+    ]
+    return np.array(fractions), stride

@@ -1,4 +1,4 @@
-"""`inspect`: what QMC would make of a structure."""
+"""One structure: `forces` computes it, and `inspect` says what QMC would make of it."""
 
 from pathlib import Path
 
@@ -7,8 +7,17 @@ from ase import Atoms
 from qmcmd.core.system import System
 from qmcmd.errors import InputError
 from qmcmd.io.atoms import checked_system, unit_warnings
-from qmcmd.jobs.job import read_frames
+from qmcmd.jobs.job import Job, read_frames
+from qmcmd.jobs.run import Run
 from qmcmd.settings import Settings
+
+
+class Forces(Job):
+    command = "forces"
+
+    def compute(self, run: Run) -> None:
+        if not run.frames:
+            run.store(*run.measure(self.atoms))
 
 
 def inspected(path: Path, settings: Settings) -> tuple[Atoms, System, list[str]]:
