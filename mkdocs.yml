@@ -12,6 +12,8 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
 plugins:
   - search
   - mkdocstrings:

@@ -1,12 +1,15 @@
-"""Lets the site open with the README, and link to files outside `docs`."""
+"""Lets the site open with the README, link to files outside `docs`, and show equations offline."""
 
+import html
 import re
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
+EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
 def _front_page() -> str:
@@ -32,3 +35,10 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, page, **_):
     return OUTSIDE.sub(r"](source/\1.txt", markdown) if _is_at_the_top(page.file) else markdown
+
+
+def on_page_content(content, **_):
+    def mathml(found):
+        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
+
+    return EQUATION.sub(mathml, content)

@@ -105,7 +105,7 @@ class Job:
         head, *notes = self.source.describe(self._first, self.settings, self._has_units)
         head = head if len(self.structures) == 1 else f"{len(self.structures)} structures"
         warnings = (f"Warning: {warning}" for warning in self.warnings)
-        greeting = "\n".join([head, *notes, *warnings, f"Output: {self.folder.path}"])
+        greeting = "\n".join([f"Output: {self.folder.path}", head, *warnings, *notes])
         return Run(self.settings, self.folder, self.source, greeting, task, self.method())
 
     def run(self, task: Task = directly) -> None:

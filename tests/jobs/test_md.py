@@ -28,7 +28,7 @@ def test_each_frame_has_the_results_and_errors_of_its_own_geometry(tmp_path):
         assert frame.errors["forces"] == pytest.approx(calculator.errors["forces"], abs=1e-5)
 
 
-def test_the_steps_that_ran_ahead_of_a_lost_geometry_are_not_stored(tmp_path):
+def test_the_steps_that_ran_ahead_of_a_stop_are_not_stored(tmp_path):
     with pytest.raises(ExtrapolationError, match="outside the potential's training domain") as lost:
         advance(tmp_path, 2000, pressure=5000)
     frames = RunFolder(tmp_path / "run").frames()

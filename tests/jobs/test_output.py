@@ -55,7 +55,7 @@ def test_dynamics_gives_density_and_rs_and_no_empty_column(tmp_path):
     folder, record = on_the_potential(Dynamics, atoms, tmp_path, md=md)
     assert page.table(folder.frames())[0] == list(page.COLUMNS[:4])
     assert record["method"]["dynamics"].startswith("Langevin, 0.5 fs")
-    assert "Volume" not in (folder.path / "report.html").read_text()
+    assert ">Volume<" not in (folder.path / "report.html").read_text()
     frames = list(folder.frames()) * 4
     averages = summarise(frames, folder.settings().md, atoms)["averages"]
     assert averages["rs"] == pytest.approx(1.3)
@@ -75,4 +75,4 @@ def test_a_relaxation_gives_its_cell_enthalpy_and_bonds(tmp_path):
     lengths = [bond["length"] for bond in summary["bonds"]]
     assert lengths[:4] == pytest.approx(np.sort(distances)[:4])
     report = (folder.path / "report.html").read_text()
-    assert all(word in report for word in ("Cell: ", "Enthalpy: ", "Shortest bonds", "Volume"))
+    assert all(word in report for word in ("Cell: ", "Enthalpy: ", "Shortest bonds", ">Volume<"))

@@ -55,7 +55,7 @@ def test_a_pair_at_the_cutoff_that_is_found_one_way_changes_nothing(monkeypatch)
     np.testing.assert_allclose(POTENTIAL.predict(atoms)["forces"], forces, atol=1e-10)
 
 
-def test_forces_and_stress_are_the_slopes_of_the_energy():
+def test_forces_and_stress_are_the_derivatives_of_the_energy():
     assert {len(term) for term in BASIS.functions} == {1, 2, 3, 4}
     atoms = thin_cell()
     forces, stress = atoms.get_forces(), atoms.get_stress()

@@ -45,7 +45,7 @@ def thin_cell():
     return attached(atoms)
 
 
-def test_forces_and_stress_are_the_slopes_of_the_energy():
+def test_forces_and_stress_are_the_derivatives_of_the_energy():
     assert SHIPPED.network
     atoms = thin_cell()
     forces, stress = atoms.get_forces(), atoms.get_stress()
@@ -137,7 +137,7 @@ def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
     np.testing.assert_allclose(row[-6:], derivatives[-6:], atol=0.03 * len(atoms))
 
 
-def test_the_teachers_forces_and_stress_are_the_slopes_of_its_terms(monkeypatch):
+def test_the_teachers_forces_and_stress_are_the_derivatives_of_its_terms(monkeypatch):
     monkeypatch.syspath_prepend(DATASET)
     terms, atoms = importlib.import_module("long_range").pair_terms, thin_cell()
     random, moved, strained = np.random.default_rng(3), atoms.copy(), atoms.copy()

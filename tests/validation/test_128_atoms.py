@@ -32,6 +32,6 @@ def test_energy_and_forces_fall(tmp_path, prefect_api):
         assert first.mean - last.mean > 3 * np.hypot(first.error, last.error)
 
 
-def test_the_pressure_is_the_slope_of_the_energy(tmp_path, prefect_api):
+def test_the_pressure_is_the_derivative_of_the_energy(tmp_path, prefect_api):
     structure = EXAMPLES / "h128_displaced.xyz"
     check_with_a_poor_wave_function(structure, tmp_path, prefect_api, 12_288, 32, stretch=0.1)

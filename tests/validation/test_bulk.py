@@ -119,7 +119,7 @@ def test_i41amd_against_diffusion_monte_carlo():
     assert np.all(np.abs(found - [-0.5011, 429]) < [2.5e-3, 15])
 
 
-def test_the_corrected_pressure_is_the_slope_of_the_corrected_energy():
+def test_the_corrected_pressure_is_the_derivative_of_the_corrected_energy():
     """The energy is taken as a + b / rs + c / rs^2."""
     rs, powers = np.array([[1.2], [1.25], [1.3]]), np.arange(3)
     found = [corrected(i41amd(each) * (3, 3, 1), 16_384).values for each in rs.flat]

@@ -40,7 +40,7 @@ def test_the_bias_of_the_shrunk_forces(monkeypatch):
     assert variance.mean < 0.007
 
 
-def test_short_runs_miss_the_exact_slope_by_their_stated_error():
+def test_short_runs_miss_the_exact_derivative_by_their_stated_error():
     twist, exact_slope = (0.25, 0.25, 0.25), {"shrinkage": False}
     exact = started(16, twist=twist, estimators=exact_slope).measure().forces
     runs = [started(16, twist=twist, samples=1536, seed=seed).measure() for seed in range(1, 13)]

@@ -76,14 +76,14 @@ def test_the_lag_of_the_parameters_does_not_damp_h2():
 
 
 def test_nor_does_it_damp_a_small_metal():
-    fractions = []
+    works, vibrations = [], []
     for seed in range(3):
-        work, engine = lag_work(metal, 0.0, seed=seed, twists=(2, 2, 2))
-        force = engine.measure(force_error=5e-4).forces.mean[0, :2].sum() / 2**0.5
-        vibration = force * units.Hartree / units.Bohr * 0.1 / 2  # harmonic, at the turning point
-        print(f"work {work:.5f} eV, of a vibration of {vibration:.4f} eV")
-        fractions.append(work / vibration)
-    work = Estimate.of(np.array(fractions))
+        work, engine = lag_work(metal, 0.0, seed=seed, twists=(2, 2, 2), samples=131_072)
+        force = engine.measure().forces.mean[0, :2].sum() / 2**0.5 * units.Hartree / units.Bohr
+        works.append(work)
+        vibrations.append(force * 0.1 / 2)  # harmonic, from the turning point
+        print(f"work {work:.5f} eV, of a vibration of {vibrations[-1]:.4f} eV", flush=True)
+    work = Estimate.of(np.array(works) / np.mean(vibrations))
     print(f"work over the vibration's energy: {work}")
     assert abs(work.mean) < 0.05
     assert work.error < 0.03

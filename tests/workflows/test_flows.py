@@ -89,7 +89,7 @@ def test_relax_finds_the_bond(tmp_path, prefect_api):
 
 
 @pytest.mark.flows
-def test_eos_finds_the_pressure_to_be_the_slope_of_the_energy(tmp_path, prefect_api):
+def test_eos_finds_the_pressure_to_be_the_derivative_of_the_energy(tmp_path, prefect_api):
     check_with_a_poor_wave_function(write_crystal(tmp_path)[0], tmp_path, prefect_api, 65_536, 256)
 
 

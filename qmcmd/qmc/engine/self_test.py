@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import socket
 import time
 from pathlib import Path
@@ -35,7 +36,7 @@ def places(locked: Path, ranks: Ranks) -> list[dict[str, Any]]:
 
 
 def _look_at(path: Path) -> str:
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110 (it raises nothing)
         return "missing"
     try:
         with FileLock(path, blocking=False):

@@ -1,4 +1,4 @@
-"""Zero-variance control variates near a nucleus (Assaraf and Caffarel, J. Chem. Phys. 113, 4028).
+"""Zero-variance control variates near a nucleus (after Assaraf and Caffarel).
 
 Moving the electrons by a field B(r) changes the energy in two ways that must agree: by the change
 of variables, and as a Pulay term. With g = grad_i log Psi, q = Re g and any constant E, that makes

@@ -15,14 +15,15 @@ def test_groups_get_all_walkers_of_their_twists_and_pool_them_as_one_rank_would(
         from qmcmd.qmc.observables.accumulator import pooled
         from qmcmd.core.mpi import MPIRanks
         from qmcmd.core.ranks import Ranks
-        from qmcmd.qmc.vmc.twist_distribution import Share
+        from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
         from qmcmd.qmc.vmc.state import Walkers
 
         world, found = MPIRanks(4), []
         for loads in [1, 1, 1, 1], [1, 3, 2, 1, 1], [1, 1, 1], [1, 1]:
             weights = np.array(loads) / sum(loads)
             values = np.random.default_rng(0).standard_normal((len(loads), 16))
-            mine, share = np.split(values, 4, axis=1)[world.rank], Share.of(weights, world)
+            mine = np.split(values, 4, axis=1)[world.rank]
+            share = TwistDistribution.of(weights, world)
             own = share.collected(Walkers(tuple(mine), world.rank))
             back = share.returned(own)
             parts = pooled(np.array(own.electrons), weights[share.own], world, share.group)
@@ -63,9 +64,9 @@ def test_two_groups_solve_half_of_the_twists_each_and_agree_with_one_rank(tmp_pa
         both, alone = Engine(settings, ranks=world), Engine(settings, ranks=world.split(2)[1])
         both.optimize(System([1, 1], [[0, 0, 0], [0.9, 1.2, 1.1]], np.diag([2.5, 2.7, 2.9])))
         results = [both.measure()]
-        found = {"twists": sorted(set(map(int, solved))), "energies": both.ensemble[3].energies}
-        whole = snapshot.gathered(both.ensemble, world)
-        alone.ensemble = snapshot.shared_out(whole, alone._context())
+        found = {"twists": sorted(set(map(int, solved))), "energies": both.vmc[3].energies}
+        whole = snapshot.gathered(both.vmc, world)
+        alone.vmc = snapshot.shared_out(whole, alone._context())
         results.append(alone.measure())
         found["samples"] = [each.samples for each in results]
         for name in "energy", "forces", "stress":

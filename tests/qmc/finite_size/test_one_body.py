@@ -58,7 +58,7 @@ def test_free_electrons_get_the_energy_of_the_fermi_sphere():
 
 
 @pytest.mark.parametrize("spins", [(2, 2), (3, 1)])
-def test_forces_and_stress_are_the_slope_of_the_energy(spins):
+def test_forces_and_stress_are_the_derivative_of_the_energy(spins):
     bands, *rest = case(System([1] * 4, FOUR_SITES, TRICLINIC * 0.8, spins), 2, 4)
     derivatives, random = (
         one_body.correction(bands, *rest).gradient.mean,

@@ -33,7 +33,7 @@ def test_an_insulator_gains_the_shift_of_its_zero_point_energy():
     assert total == pytest.approx(plasma * (2**0.5 - 1) / 2, rel=0.01)
 
 
-def test_the_stress_is_the_slope_of_the_energy():
+def test_the_stress_is_the_derivative_of_the_energy():
     def total(strain):
         stretch = np.eye(3) + np.tensordot(strain, lattice.UNIT_STRAINS, 1)
         system = System([1] * 4, FOUR_SITES @ stretch, TRICLINIC * [0.6, 0.7, 1] @ stretch)

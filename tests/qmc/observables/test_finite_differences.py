@@ -71,7 +71,7 @@ def gradients(system, estimator):
     ids=["twisted cell", "open shell", "molecule"],
 )
 @pytest.mark.slow
-def test_estimators_equal_the_slope_of_the_reweighted_energy(system, sweeps):
+def test_estimators_equal_the_derivative_of_the_reweighted_energy(system, sweeps):
     """None has a nodal surface, at which the finite difference would have no variance."""
     model, parameters, geometry, bands = perturbed_model(system, noise=0.08)
     hamiltonian = Hamiltonian.of(system.ions, system.cell, 1e-6)

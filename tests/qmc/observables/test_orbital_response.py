@@ -20,7 +20,7 @@ from qmcmd.qmc.wavefunction.response import deform
 
 
 @pytest.mark.slow
-def test_the_parts_add_up_to_the_exact_slope_on_the_same_samples(monkeypatch):
+def test_the_parts_add_up_to_the_exact_derivative_on_the_same_samples(monkeypatch):
     system = System([1] * 4, FOUR_SITES, TRICLINIC)
     options = {"twists": (2, 2, 1), "optimization_steps": 0, "samples": 8192}
     # The control variates are fitted to other targets in the two, which would hide a small fault.
@@ -49,7 +49,7 @@ def test_the_comparison_of_estimators_splits_the_default_as_a_run_does(monkeypat
     def default(share=None):
         if share is not None:
             monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
-            monkeypatch.setattr(orbital_response, "signal_share", lambda *_: Estimate(share, 0))
+            monkeypatch.setattr(orbital_response, "shrinkage_factor", lambda *_: Estimate(share, 0))
         return copy.copy(using).analyze(2048)["tables"]["forces"]["qmcmd default"]
 
     exact, whole, dropped = default(), default(1), default(0)
@@ -59,7 +59,7 @@ def test_the_comparison_of_estimators_splits_the_default_as_a_run_does(monkeypat
     assert dropped["variance"].mean < exact["variance"].mean
 
 
-def test_the_occupations_part_is_the_slope_of_a_sum_over_all_occupations():
+def test_the_occupations_part_is_the_derivative_of_a_sum_over_all_occupations():
     cubic, random = fcc(1.31), np.random.default_rng(0)
     positions = cubic.positions + 0.05 * random.standard_normal((4, 3))
     model, parameters, geometry, bands = perturbed_model(System([1] * 4, positions, cubic.cell))

@@ -111,7 +111,7 @@ def test_the_cores_of_the_bands_follow_nuclei_and_strain():
     model, parameters, geometry, bands = perturbed_model(system, noise=0.02)
     random = np.random.default_rng(0)
     x = np.repeat(system.positions, 2, 0) + 0.6 * random.standard_normal((4, 3))
-    weights = space_warp.shares(x, geometry, Hamiltonian.of(system.ions, system.cell, 1e-6))
+    weights = space_warp.warp_weights(x, geometry, Hamiltonian.of(system.ions, system.cell, 1e-6))
     change = 1e-5 * random.standard_normal(coordinate_count(geometry))
     amplitude = quickly(jax.vmap(model.log_amplitude, (None, 0, None)))
 

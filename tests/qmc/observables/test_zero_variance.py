@@ -1,4 +1,4 @@
-"""The flows' terms have no mean. For one electron that is an integral, with no statistics."""
+"""The zero-variance terms have no mean. For one electron that is an integral, not a sample."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from qmcmd.core.kernels.types import Geometry, SlaterField, State
 from qmcmd.estimators.hellmann_feynman import ibp2
 from qmcmd.qmc.hamiltonian.coulomb import Coulomb
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
-from qmcmd.qmc.observables.zero_variance import flows
+from qmcmd.qmc.observables.zero_variance import zero_variance_terms
 from qmcmd.qmc.user import UserWaveFunction
 
 ION = System([1, 2], [[0, 0, 0], [0.6, 0, 0.8]], spins=(1, 0))
@@ -40,7 +40,9 @@ def terms_at(x, log_psi, field, deviation=lambda energy: energy + 0.7):
     energy = Hamiltonian.of(ION.ions, None, 1e-6).local_energy(trial, State(), x[None], geometry)
     slater = SlaterField(field(x)[None], jax.jacfwd(field)(x).T[None])
     derivatives = jax.tree.map(lambda leaf: leaf[None], energy.derivatives._replace(field=slater))
-    return flows(energy.potential, np.array([1, 2]), derivatives, deviation(energy.total[None]))
+    return zero_variance_terms(
+        energy.potential, np.array([1, 2]), derivatives, deviation(energy.total[None])
+    )
 
 
 def test_each_field_integrates_to_zero_and_its_parts_do_not():
@@ -52,9 +54,9 @@ def test_each_field_integrates_to_zero_and_its_parts_do_not():
 
     points, weights = ball([0, 0.3, 1, 7])  # the first nucleus's fields end at the second
     density, parts = quickly(jax.vmap(at))(points)
-    regular, near_nodes, slopes = (np.average(p[:, :3], 0, weights * density) for p in parts)
+    regular, near_nodes, d_log_psi = (np.average(p[:, :3], 0, weights * density) for p in parts)
     assert np.all(np.abs(regular + near_nodes) < 2e-3 * np.abs(regular).max(0))
-    assert np.all(np.abs(slopes) < 1e-3 * np.abs(regular).max(0))
+    assert np.all(np.abs(d_log_psi) < 1e-3 * np.abs(regular).max(0))
 
 
 @pytest.mark.parametrize("winding", [0, 1])
@@ -90,7 +92,7 @@ def test_no_term_of_the_force_diverges_at_a_nucleus():
     assert near < 1.5 * far
 
 
-def test_the_force_on_an_electron_is_the_slope_of_the_ewald_sum():
+def test_the_force_on_an_electron_is_the_derivative_of_the_ewald_sum():
     cell = TRICLINIC * [[0.5], [1], [2]]
     coulomb, geometry = Coulomb.plan((1, 3), cell, 1e-10), Geometry(FOUR_SITES[:2], cell, None)
     random = np.random.default_rng(0)

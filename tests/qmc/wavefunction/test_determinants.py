@@ -26,7 +26,7 @@ def test_one_determinant_may_be_exactly_zero(count):
     assert laplacian == pytest.approx(-np.sum(np.square(expected)), abs=0.2)
 
 
-def test_the_kinetic_energy_has_no_spike_in_its_slope_at_the_node_of_one_determinant():
+def test_the_kinetic_energy_has_no_spike_in_its_derivative_at_the_node_of_one_determinant():
     """Psi = (x_1 - x_0) + (y_1 - y_0) / 2 has no Laplacian, so the slope is zero everywhere."""
     coefficients = np.eye(4, dtype="float32")[[[0, 1], [0, 2]]].swapaxes(1, 2)
     block = Block(slice(2), lambda y: jnp.hstack([y[:, :1] * 0 + 1, y]), coefficients)

@@ -62,7 +62,7 @@ def test_structured_laplacian_is_the_trace_of_the_hessian(name):
 
 
 @every_system
-def test_the_slater_fields_slopes_are_its_finite_differences(name):
+def test_the_slater_fields_jacobian_is_its_finite_differences(name):
     _, derivatives, electrons, _ = prepared(name)
     expected = np.zeros((len(electrons), 3, 3))
     for electron, axis in np.ndindex(electrons.shape):
@@ -70,7 +70,7 @@ def test_the_slater_fields_slopes_are_its_finite_differences(name):
         step[electron, axis] = 1e-5
         ahead, behind = (derivatives(electrons + s).field.value[electron] for s in (step, -step))
         expected[electron, axis] = (ahead - behind) / 2e-5
-    found = derivatives(electrons).field.slopes
+    found = derivatives(electrons).field.jacobian
     np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
