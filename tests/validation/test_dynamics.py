@@ -44,7 +44,10 @@ def gradient_and_hessian(engine, vmc, batches):
 
 
 def metal(shift):
-    """Four H at rs 1.2 in FCC, with one atom moved by `shift` Å toward its neighbour."""
+    """Four H at rs 1.2 in FCC, with one atom moved by `shift` Å toward its neighbour.
+
+    On 2 x 2 x 2 twists, levels cross at the Fermi energy where the shift is zero.
+    """
     crystal = bulk("H", "fcc", a=1.625, cubic=True)
     crystal.positions[0, :2] += shift / 2**0.5
     return System(crystal.numbers, crystal.positions / units.Bohr, crystal.cell / units.Bohr)
@@ -76,15 +79,15 @@ def test_the_lag_of_the_parameters_does_not_damp_h2():
 
 
 def test_nor_does_it_damp_a_small_metal():
-    works, vibrations = [], []
+    works, swings = [], []
     for seed in range(3):
         work, engine = lag_work(metal, 0.0, seed=seed, twists=(2, 2, 2), samples=131_072)
         force = engine.measure().forces.mean[0, :2].sum() / 2**0.5 * units.Hartree / units.Bohr
         works.append(work)
-        vibrations.append(force * 0.1 / 2)  # harmonic, from the turning point
-        print(f"work {work:.5f} eV, of a vibration of {vibrations[-1]:.4f} eV", flush=True)
-    work = Estimate.of(np.array(works) / np.mean(vibrations))
-    print(f"work over the vibration's energy: {work}")
+        swings.append(abs(force) * 0.1 / 2)  # of the energy along the path, were it a parabola
+        print(f"work {work:.5f} eV, of a swing of {swings[-1]:.4f} eV", flush=True)
+    work = Estimate.of(np.array(works) / np.mean(swings))
+    print(f"work over the swing: {work}")
     assert abs(work.mean) < 0.05
     assert work.error < 0.03
 

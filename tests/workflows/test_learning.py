@@ -162,10 +162,16 @@ def test_without_a_thermostat_the_energy_stays(bench):
     ase.io.write(
         bench.folder / "hot.traj", ase.io.read(bench.folder / "liquid" / "trajectory.extxyz")
     )
-    arguments = "--friction", 0, "--timestep", 0.25, "--steps", 4000, "--every", 100
-    output = bench.run("md", *arguments, structure="hot.traj")["output"]
-    frames = ase.io.read(bench.folder / output / "trajectory.extxyz", ":")
-    assert np.ptp([atoms.get_total_energy() for atoms in frames]) / 32 < 1e-3
+    spreads = []
+    for timestep, steps in (0.25, 4000), (0.125, 8000):
+        arguments = "--friction", 0, "--timestep", timestep, "--steps", steps, "--every", 10
+        output = bench.run("md", *arguments, structure="hot.traj")["output"]
+        frames = ase.io.read(bench.folder / output / "trajectory.extxyz", ":")
+        energies = np.array([atoms.get_total_energy() for atoms in frames[1:]]) / 32
+        assert np.ptp(energies.reshape(4, -1).mean(1)) < 2e-4
+        spreads.append(energies.std())
+    # What is left is Verlet's own error, of second order in the time step.
+    assert spreads[0] / spreads[1] == pytest.approx(4, rel=0.25)
 
 
 def test_a_run_that_is_lost_says_so_and_keeps_its_frames(bench):

@@ -98,8 +98,8 @@ def test_frames_are_labelled_side_by_side_and_a_bad_one_spoils_no_other(tmp_path
     # The force falls with the bond's length up to 1 Å, so swapped results would show.
     forces = np.array([atoms.get_forces()[1, 2] for atoms in labels])
     assert forces[5] > forces[1] > forces[3] > forces[0] > 0 > max(forces[2], forces[4])
-    # Only the pair with the bad frame fell back to one by one.
-    assert [start["first_frame"] for start in RunFolder(output).record()["starts"]] == [0, 3]
+    # The bad frame never reached the ranks, and no pair failed, so they were started once.
+    assert len(RunFolder(output).record()["starts"]) == 1
     saved = checkpoint.load(output)[0]
     positions = saved["ensemble"]["system"]["positions"]
     assert saved["frames"] == 7
