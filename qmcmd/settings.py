@@ -144,7 +144,7 @@ class DynamicsSettings(SettingsGroup):
 
 class RelaxationSettings(SettingsGroup):
     steps: int = Field(default=60, ge=0, le=10**5)
-    """Most moves before the relaxation gives up: by default 60, or 2000 with a potential."""
+    """Most moves: by default 12 for each atom and at least 60, or 2000 with a potential."""
     pressure: float | None = None
     """In GPa. Relaxes the cell too."""
 

@@ -58,6 +58,8 @@ class Dynamics(Job):
         try:
             advance(run, stepper, last)
             frames = run.frames[: count + 1]
+            if md.is_damped and len(frames) > count:
+                run.within_domain(frames[-1])
             summary = self._judged(frames, summarise(frames, md, self.atoms), len(frames) > count)
         except ExtrapolationError as error:
             self.folder.note(summary={"averages": None, "stopped": str(error)})

@@ -13,10 +13,13 @@ from qmcmd.analysis import geometry
 from qmcmd.dynamics import NoisyRelaxation
 from qmcmd.dynamics.source import REMEDY, ForceSource, SourceCalculator
 from qmcmd.errors import ExtrapolationError
+from qmcmd.io.config import merge
 from qmcmd.jobs.job import Job
 from qmcmd.jobs.run import Run
+from qmcmd.settings import Settings
 
 ANY_ERROR = 1e3  # eV / Å: the first frame takes the fewest samples
+STEPS_PER_MODE = 4  # measuring its curvature takes two, and a third of all is kept for the end
 MEMBER_STEPS = 100  # a committee's members start beside their minima
 LARGEST_FORCE, LONGEST_STEP = 0.005, 0.1  # eV / Å, and Å
 
@@ -33,7 +36,8 @@ class Relax(Job):
 
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
         # Its probing moves break any symmetry, and it takes its precision from the first noise.
-        options = super().with_defaults(given)
+        steps = max(Settings().relax.steps, STEPS_PER_MODE * self.structures[0].positions.size)
+        options = merge({"relax": {"steps": steps}}, super().with_defaults(given))
         return options | ({"symmetry": False} if options.get("bulk") else {})
 
     def check(self) -> None:
@@ -100,6 +104,7 @@ class Relax(Job):
                     raise ExtrapolationError(f"Stopped. {frame.warnings[0]} {REMEDY}")
         finally:
             run.store_block(frames[len(run.frames) :])
+        run.within_domain(frames[-1])
         if not is_converged:
             return Minimum(False)
         moves, strains = [], []

@@ -9,7 +9,7 @@ from ase import Atoms
 
 from qmcmd.core.progress import Display, Event, Report, method_text, silent
 from qmcmd.dynamics.source import ForceSource, Task
-from qmcmd.errors import InputError
+from qmcmd.errors import ExtrapolationError, InputError
 from qmcmd.io.folder import RESULTS, RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.settings import CalculationSettings
@@ -75,7 +75,12 @@ class Run(AbstractContextManager["Run"]):
     def measure(self, *structures: Atoms, **errors: float) -> list[Frame]:
         """`force_error` and `stress_error` override the run's."""
         found = self.source.evaluate(structures, self.settings.model_copy(update=errors))
-        return [each.assess().frame for each in found]
+        return [self.within_domain(each.assess().frame) for each in found]
+
+    def within_domain(self, frame: Frame) -> Frame:
+        if text := self.source.departure([frame], frame.bare_atoms()):
+            raise ExtrapolationError(text)
+        return frame
 
     def store(self, *frames: Frame) -> None:
         """Results first, then the checkpoint that counts them."""

@@ -11,11 +11,11 @@ from ase import Atoms
 
 from qmcmd.core.progress import method_text
 from qmcmd.dynamics.freedom import DegreesOfFreedom
-from qmcmd.dynamics.source import Evaluation, ForceSource
+from qmcmd.dynamics.source import REMEDY, Evaluation, ForceSource
 from qmcmd.errors import InputError
 from qmcmd.io.folder import POTENTIAL
 from qmcmd.io.frame import Frame
-from qmcmd.potential.domain import FORCE, OUTSIDE, at_temperature, frame_state
+from qmcmd.potential.domain import FORCE, OUTSIDE, at_temperature, density, frame_state
 from qmcmd.settings import CalculationSettings, DynamicsSettings
 
 if TYPE_CHECKING:
@@ -78,9 +78,13 @@ class PotentialSource(ForceSource):
         assess = functools.partial(self.potential.assess, atoms, around, results, is_moving)
         return Evaluation(results | {"free_energy": results["energy"]}, None, assess)
 
-    def departure(self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings) -> str | None:
-        if md.is_damped:
-            return None  # like a relaxation, it is meant to end colder than any label
+    def departure(
+        self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings | None = None
+    ) -> str | None:
+        domain, last = self.potential.domain, frames[-1].bare_atoms()
+        if md is None or md.is_damped:  # a minimum is meant to be colder than any label
+            text = f"{OUTSIDE.format(domain.density_departure(density(last)))} {REMEDY}"
+            return None if domain.holds_density(last) else text
         atoms, freedom, states = start.copy(), DegreesOfFreedom(start, bool(md.temperature)), []
         for frame in frames:
             frame.load_into(atoms)
@@ -88,7 +92,7 @@ class PotentialSource(ForceSource):
             states.append(at_temperature(frame_state(atoms, frame.results["forces"]), kelvin))
         mean = np.mean(states, axis=0)
         mean[FORCE] = np.log(np.mean(np.exp(2 * np.array(states)[:, FORCE]))) / 2
-        if not (reasons := self.potential.domain.departures(atoms, mean, is_one_frame=False)):
+        if not (reasons := domain.departures(atoms, mean, is_one_frame=False)):
             return None
         flags = f"--temperature {md.temperature:g}" if md.temperature else "--temperature T"
         flags += "" if md.pressure is None else f" --pressure {md.pressure:g}"

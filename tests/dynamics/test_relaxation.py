@@ -9,6 +9,7 @@ from systems import assert_within
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.dynamics import NoisyRelaxation
+from qmcmd.jobs.relax import Relax
 
 
 class Noisy(Calculator):
@@ -101,3 +102,14 @@ def test_the_stress_has_a_tolerance_of_its_own():
     atoms.calc = EMT()
     assert NoisyRelaxation(atoms, force_error=2.0, pressure=1, stress_error=0.01).run(60)
     np.testing.assert_allclose(atoms.get_stress() / units.GPa, [-1] * 3 + [0] * 3, atol=0.02)
+
+
+def test_a_relaxation_may_take_the_steps_that_its_modes_need(tmp_path):
+    (atoms := bulk("H", "bcc", a=1.5, cubic=True) * (2, 2, 4)).write(tmp_path / "start.xyz")
+    steps = Relax(tmp_path / "start.xyz", tmp_path / "run").settings.relax.steps
+    random = np.random.default_rng(0)
+    atoms.pbc, atoms.calc = False, Noisy(Springs(atoms.positions.copy(), random), 0.02)
+    atoms.rattle(0.1, rng=random)
+    relaxation = NoisyRelaxation(atoms, force_error=0.02)
+    assert relaxation.run(steps)
+    assert relaxation.advice is None

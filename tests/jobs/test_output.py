@@ -12,8 +12,11 @@ from services import qmcmd, write_inputs
 from qmcmd.analysis.averages import summarise
 from qmcmd.analysis.report import page
 from qmcmd.core.estimate import Estimate
+from qmcmd.errors import ExtrapolationError
+from qmcmd.jobs.eos import EquationOfState
 from qmcmd.jobs.md import Dynamics
 from qmcmd.jobs.relax import Relax
+from qmcmd.jobs.single_point import Forces
 
 
 def on_the_potential(kind, atoms, folder, **options):
@@ -76,3 +79,10 @@ def test_a_relaxation_gives_its_cell_enthalpy_and_bonds(tmp_path):
     assert lengths[:4] == pytest.approx(np.sort(distances)[:4])
     report = (folder.path / "report.html").read_text()
     assert all(word in report for word in ("Cell: ", "Enthalpy: ", "Shortest bonds", ">Volume<"))
+
+
+@pytest.mark.parametrize("kind", [Forces, EquationOfState, Relax, Dynamics])
+def test_no_command_finishes_at_a_density_that_the_potential_has_not_seen(kind, tmp_path):
+    atoms = bulk("H", "bcc", a=(8 * np.pi / 3) ** (1 / 3) * 1.96 * units.Bohr, cubic=True) * 2
+    with pytest.raises(ExtrapolationError, match=r"the density is 0\.2.*qmcmd learn"):
+        on_the_potential(kind, atoms, tmp_path, md={"steps": 4})
