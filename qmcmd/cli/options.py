@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,6 +37,7 @@ def _option(name: str, kind: Any, metavar: str | None = None, help: str = "") ->
     )
 
 
+NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 Command = Callable[..., None]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 PARAMETERS = [
@@ -98,13 +100,5 @@ def spread_lists(arguments: list[str]) -> list[str]:
             spread[-1] += f" {word}"
             continue
         follows = spread[-2:-1] == [flag] or (spread and spread[-1].startswith(f"{flag}="))
-        spread += [flag, word] if follows and _is_number(word) else [word]
+        spread += [flag, word] if follows and NUMBER.fullmatch(word) else [word]
     return spread
-
-
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True

@@ -143,7 +143,7 @@ def _unlink_shared_memory() -> None:
 def _claim_device(local_rank: int) -> str | None:
     """One CPU thread, and one of the GPUs that this process is shown, whose name it returns."""
     os.environ.setdefault("PJRT_NPROC", "1")
-    shown = [str(number) for number in range(_nvidia_device_count())]
+    shown = [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         shown = [name for name in listed.split(",") if name not in ("", "-1", "NoDevFiles")]
     if len(shown) > 1:
@@ -160,7 +160,3 @@ def _claim_device(local_rank: int) -> str | None:
     on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "1"))
     is_confined = shown == ["0"] and on_node > 1
     return f"{node}:{local_rank % on_node if is_confined else name}"
-
-
-def _nvidia_device_count() -> int:
-    return len(list(Path("/dev").glob("nvidia[0-9]*")))

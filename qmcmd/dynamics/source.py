@@ -75,9 +75,7 @@ class ForceSource:
         """A time step `is_moving`, so single precision will do."""
         raise NotImplementedError
 
-    def departure(
-        self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings | None = None
-    ) -> str | None:
+    def departure(self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings) -> str | None:
         """Why its forces do not hold in the mean state of these frames, if they do not."""
         return None
 

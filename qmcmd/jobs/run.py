@@ -12,7 +12,7 @@ from qmcmd.dynamics.source import ForceSource, Task
 from qmcmd.errors import ExtrapolationError, InputError
 from qmcmd.io.folder import RESULTS, RunFolder
 from qmcmd.io.frame import Frame
-from qmcmd.settings import CalculationSettings
+from qmcmd.settings import CalculationSettings, DynamicsSettings
 
 
 def directly(name: str, work: Callable[[], Any]) -> Any:
@@ -78,7 +78,8 @@ class Run(AbstractContextManager["Run"]):
         return [self.within_domain(each.assess().frame) for each in found]
 
     def within_domain(self, frame: Frame) -> Frame:
-        if text := self.source.departure([frame], frame.bare_atoms()):
+        """A lone geometry is held to what the end of damped dynamics is."""
+        if text := self.source.departure([frame], frame.bare_atoms(), DynamicsSettings()):
             raise ExtrapolationError(text)
         return frame
 

@@ -78,11 +78,9 @@ class PotentialSource(ForceSource):
         assess = functools.partial(self.potential.assess, atoms, around, results, is_moving)
         return Evaluation(results | {"free_energy": results["energy"]}, None, assess)
 
-    def departure(
-        self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings | None = None
-    ) -> str | None:
+    def departure(self, frames: Sequence[Frame], start: Atoms, md: DynamicsSettings) -> str | None:
         domain, last = self.potential.domain, frames[-1].bare_atoms()
-        if md is None or md.is_damped:  # a minimum is meant to be colder than any label
+        if md.is_damped:  # a minimum is meant to be colder than any label
             text = f"{OUTSIDE.format(domain.density_departure(density(last)))} {REMEDY}"
             return None if domain.holds_density(last) else text
         atoms, freedom, states = start.copy(), DegreesOfFreedom(start, bool(md.temperature)), []
