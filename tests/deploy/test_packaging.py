@@ -34,7 +34,9 @@ SHORT_MD = ["md", "cell.xyz", "--steps", 1, "--preset", "quick", "--optimization
 SHORT_MD += ["--wavefunction", "hydrogen", "--samples", 512, "--no-bulk", "--json"]
 
 
-def test_the_server_runs_on_postgresql_with_the_compose_settings(tmp_path):
+def test_the_server_runs_on_postgresql_with_the_compose_settings(tmp_path, monkeypatch):
+    # Importing the flows sets it, as other test modules do, and it would win over those settings.
+    monkeypatch.delenv("PREFECT_SERVER_DATABASE_CONNECTION_URL", raising=False)
     tools, port = max(Path("/usr/lib/postgresql").glob("*/bin")), free_port()
     password = secrets.token_hex(8) + "@/:"
     settings = yaml.safe_load(COMPOSE.read_text())["services"]["server"]["environment"]
