@@ -38,7 +38,7 @@ class EquationOfState(Job):
     def compute(self, run: Run) -> None:
         cells = self._cells(self.settings.eos.scales)
         for atoms in cells[len(run.frames) :]:
-            run.store(*run.measure(atoms))
+            run.store(run.within_domain(*run.measure(atoms)))
         volumes = np.array([atoms.get_volume() for atoms in cells])
         energies = Estimate(*np.transpose([frame.estimates["energy"] for frame in run.frames]))
         fitted = fitted_pressure(volumes, energies).scaled(1 / GPa)

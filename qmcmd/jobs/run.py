@@ -75,7 +75,7 @@ class Run(AbstractContextManager["Run"]):
     def measure(self, *structures: Atoms, **errors: float) -> list[Frame]:
         """`force_error` and `stress_error` override the run's."""
         found = self.source.evaluate(structures, self.settings.model_copy(update=errors))
-        return [self.within_domain(each.assess().frame) for each in found]
+        return [each.assess().frame for each in found]
 
     def within_domain(self, frame: Frame) -> Frame:
         """A lone geometry is held to what the end of damped dynamics is."""

@@ -17,7 +17,7 @@ class Forces(Job):
 
     def compute(self, run: Run) -> None:
         if not run.frames:
-            run.store(*run.measure(self.atoms))
+            run.store(run.within_domain(*run.measure(self.atoms)))
 
 
 def inspected(path: Path, settings: Settings) -> tuple[Atoms, System, list[str]]:
