@@ -1,4 +1,4 @@
-"""Make the network potential: python make_potential.py STEPS FOLDER LESSONS ...
+"""Make the network potential: python make_potential.py STEPS FOLDER FILE ...
 
 The network's weights are kept in the folder as it trains, and any that are there are the start.
 With no steps, only the terms are fitted again.
@@ -37,12 +37,14 @@ def read_weights(path):
 
 
 def train(teacher, frames, steps, path):
-    lessons, unseen = [], []
+    examples, unseen = [], []
     for index, atoms in enumerate(frames):
         is_unseen = index // 4 % 20 == 3  # four in a row are of one state
-        (unseen if is_unseen else lessons).append(training.Lesson.of(atoms, teacher.lesson(atoms)))
+        (unseen if is_unseen else examples).append(
+            training.Example.of(atoms, teacher.targets(atoms))
+        )
     start = read_weights(path) if path.exists() else None
-    for step, weights in training.train(lessons, steps, np.random.default_rng(0), start):
+    for step, weights in training.train(examples, steps, np.random.default_rng(0), start):
         if step % 2000 == 0 or step == steps:
             np.savez(path, format_version=1, **flatten_dict(weights, sep="/"))
             print(f"Step {step}: off by {training.force_error(weights, unseen):.3f} eV/Å")

@@ -58,7 +58,7 @@ class Teacher:
         self._rows = [Rows.of_design(x, *y) for x, y in zip(labels, designs, strict=True)]
         self._weights = Normal.of(self._rows, MODEL_ERROR).posterior(np.diag(WIDTHS))[0]
 
-    def lesson(self, atoms):
+    def targets(self, atoms):
         """The row of a frame that has its `bands`, less the core's."""
         return teacher_design(atoms, atoms.info["bands"])[0] @ self._weights
 

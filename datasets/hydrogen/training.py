@@ -22,7 +22,7 @@ RATE, DECAY, LONGEST_GRADIENT = 0.02, 0.002, 0.3
 REALIGN_EVERY = 30  # steps
 
 
-class Lesson(NamedTuple):
+class Example(NamedTuple):
     row: np.ndarray
     graph: Graph
 
@@ -33,11 +33,11 @@ class Lesson(NamedTuple):
         return cls(row.astype("f4"), graph._replace(vectors=graph.vectors.astype("f4")))
 
 
-def batches(lessons):
+def batches(examples):
     """Rows, and one graph of frames that have equally many slots."""
     waiting = defaultdict(list)
-    for lesson in lessons:
-        (alike := waiting[lesson.graph.others.shape]).append(lesson)
+    for example in examples:
+        (alike := waiting[example.graph.others.shape]).append(example)
         if len(alike) == BATCH:
             rows, graphs = zip(*alike, strict=True)
             vectors, others, incoming, present = map(np.array, zip(*graphs, strict=True))
@@ -80,18 +80,18 @@ def _stepped(weights, states, derivatives, step, rate):
     return jax.tree.map(lambda w, d: w - rate * (d + DECAY * w), weights, direction), states
 
 
-def force_error(weights, lessons):
-    return np.sqrt(np.mean([residuals(weights, *batch)[1] ** 2 for batch in batches(lessons)]))
+def force_error(weights, examples):
+    return np.sqrt(np.mean([residuals(weights, *batch)[1] ** 2 for batch in batches(examples)]))
 
 
-def train(lessons, steps, random, start=None):
+def train(examples, steps, random, start=None):
     """Yields the step and the weights."""
     weights = jax.tree.map(np.float32, start or equivariant.initial_weights(random))
     states = soap.start(weights)
 
     def passes():
         while True:
-            yield from batches(lessons[index] for index in random.permutation(len(lessons)))
+            yield from batches(examples[index] for index in random.permutation(len(examples)))
 
     for step, batch in enumerate(itertools.islice(passes(), steps), 1):
         rate = RATE * min(step / 100, 1, 1.2 * (1 - step / steps) + 0.003)

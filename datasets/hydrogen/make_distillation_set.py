@@ -1,4 +1,4 @@
-"""Write frames of 64 atoms with their bands' values: python make_lessons.py FRAMES SEED FILE
+"""Frames of 64 atoms with their bands: python make_distillation_set.py FRAMES SEED FILE
 
 One liquid is led through random densities, temperatures, shapes and density waves, and now and then
 set back to a crystal.
