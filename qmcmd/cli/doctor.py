@@ -1,7 +1,6 @@
 """The `doctor` command. Each check gives what it found, and a cure if it failed."""
 
 import json
-import os
 import shlex
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import typer
 from filelock import FileLock
 
+from qmcmd.core import gpus
 from qmcmd.core.progress import silent
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io.config import resolve
@@ -82,8 +82,8 @@ def _shared(places: list[dict[str, Any]], folder: Path) -> Finding:
 def _device(rank: int, places: list[dict[str, Any]]) -> Finding:
     place, cure = places[rank], None
     sharers = sum(each["gpu"] == place["gpu"] for each in places)
-    if place["gpu"] and not place["uses_gpu"] and os.environ.get("JAX_PLATFORMS") != "cpu":
-        cure = "It has a GPU that JAX does not use: install qmcmd with its `cuda` extra."
+    if place["gpu"] and not place["uses_gpu"]:
+        cure = gpus.UNUSED
     elif place["gpu"] and sharers > 1:
         cure = f"{sharers} ranks share that GPU: start one rank for each."
     gpu = f", given GPU {place['gpu']}" if place["gpu"] else ""

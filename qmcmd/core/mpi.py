@@ -4,7 +4,6 @@ import contextlib
 import copy
 import os
 import re
-import socket
 import sys
 import time
 import warnings
@@ -14,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from qmcmd.core.gpus import shown_gpus
 from qmcmd.core.ranks import Ranks
 from qmcmd.errors import InputError
 
@@ -65,7 +65,8 @@ class MPIRanks(Ranks):
                 "belong to the MPI library that mpi4py loaded; set QMCMD_LAUNCHER."
             )
         node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
-        self.gpu = _claim_device(node.rank)
+        self.on_node = node.rank
+        _claim_device(node.rank)
         node.Barrier()
         _unlink_shared_memory()
         node.Free()
@@ -140,23 +141,10 @@ def _unlink_shared_memory() -> None:
             Path(name).unlink(missing_ok=True)
 
 
-def _claim_device(local_rank: int) -> str | None:
-    """One CPU thread, and one of the GPUs that this process is shown, whose name it returns."""
+def _claim_device(local_rank: int) -> None:
+    """One CPU thread, and one of the GPUs that this process is shown."""
     os.environ.setdefault("PJRT_NPROC", "1")
-    shown = [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
-    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        shown = [name for name in listed.split(",") if name not in ("", "-1", "NoDevFiles")]
-    if len(shown) > 1:
+    if len(shown := shown_gpus()) > 1:
         import jax
 
         jax.config.update("jax_cuda_visible_devices", str(local_rank % len(shown)))
-    # Ranks that share a GPU must not each reserve most of its memory.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if not shown or os.environ.get("JAX_PLATFORMS") == "cpu":
-        return None
-    node = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
-    name = shown[local_rank % len(shown)]
-    # Where Slurm confines each task to a GPU of its own, all of them call it 0.
-    on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "1"))
-    is_confined = shown == ["0"] and on_node > 1
-    return f"{node}:{local_rank % on_node if is_confined else name}"

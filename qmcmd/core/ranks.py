@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.gpus import given_gpu
 
 T = TypeVar("T")
 
@@ -12,8 +13,12 @@ T = TypeVar("T")
 class Ranks:
     rank = 0
     size = 1
-    gpu: str | None = None  # the node and the number of the one that this rank was given
+    on_node = 0  # its place among the ranks of its node
     in_world: tuple[int, int] | None = None  # a group's member's size and rank before any split
+
+    @property
+    def gpu(self) -> str | None:
+        return given_gpu(self.on_node)
 
     def sum(self, array: Any) -> np.ndarray:
         """The elementwise sum over ranks, on every rank."""

@@ -61,7 +61,7 @@ CASES = {
     "twisted cell": (
         System([1] * 4, FOUR_SITES, TRICLINIC),
         {"bulk": True, "twists": (2, 2, 1)},
-        SAMPLING | BANDS | {"_pulled_back", "_level_slopes", "_counted"},
+        SAMPLING | BANDS | {"_contracted", "_level_gradient", "_diagonalised", "_counted"},
     ),
     "pseudopotentials": (System([8, 1, 1], WATER, pseudopotentials="ccecp"), {}, SAMPLING),
     "pseudopotentials in a cell": (

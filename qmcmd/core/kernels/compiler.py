@@ -30,6 +30,7 @@ CPU_OPTIONS = {
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
 BYTES_PER_PAIR = 1000  # a first guess at a kernel's workspace on a GPU
+ENTRIES_PER_PAIR = 8  # of a matrix with its derivatives, that take as much
 UNSTATED_MEMORY = 8 * 2**30  # of a GPU whose allocator keeps no statistics
 
 
@@ -149,3 +150,9 @@ def over_walkers(
     walkers, count, _ = electrons.shape
     chunk = chunk_size(walkers, max(count**2 * copies, 64))
     return jax.lax.map(lambda each: function(*each), (electrons, *more), batch_size=chunk)
+
+
+def over_rows(function: Callable[[PyTree], PyTree], rows: PyTree, entries: int) -> PyTree:
+    """Apply a function to each row, in chunks. One call holds a matrix of so many `entries`."""
+    chunk = chunk_size(len(jax.tree.leaves(rows)[0]), max(entries // ENTRIES_PER_PAIR, 1))
+    return jax.lax.map(function, rows, batch_size=chunk if chunk > 1 else None)

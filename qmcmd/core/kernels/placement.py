@@ -21,6 +21,11 @@ def placed(result: PyTree) -> PyTree:
     return result if compiler.gpu_memory() else jax.device_get(result)
 
 
+def on_device(arrays: PyTree) -> PyTree:
+    """The host's arrays, where their bookkeeping is to run."""
+    return jax.device_put(arrays) if compiler.gpu_memory() else arrays
+
+
 def namespace(*trees: PyTree) -> Any:
     """jax.numpy if any of the arrays is JAX's, and else NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

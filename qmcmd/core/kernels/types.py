@@ -1,5 +1,6 @@
 """Core types of the physics. Everything is in Hartree atomic units."""
 
+import os
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+# A GPU may serve other ranks, and the driver's potential. JAX would reserve three quarters of it.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 Array = jax.Array
 AnyArray = jax.Array | np.ndarray

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from qmcmd.core import units
+from qmcmd.core import gpus, units
 from qmcmd.core.kernels import cache, compiler
 from qmcmd.core.progress import Event, Report, method_text, silent
 from qmcmd.core.ranks import Ranks
@@ -52,6 +52,8 @@ class Engine:
         self._frames = 0  # that the caller has stored
 
     def devices(self) -> list[str]:
+        if any(self.ranks.gather(bool(self.ranks.gpu and not compiler.gpu_memory()))):
+            self.report(Event(f"Warning: {gpus.UNUSED}"))
         return self.ranks.gather(jax.local_devices()[0].device_kind)
 
     def restore(self) -> int:

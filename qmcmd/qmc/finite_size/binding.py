@@ -34,7 +34,7 @@ def _squared_energy(bands: BandModel, gas: Plasmon, scale: float) -> float:
     count = orbitals.band_counts[spin]
     states = spectrum(orbitals, bands.fits, there.at(MEAN_VALUE_TWIST), spin).states[:, :count]
     waves = half[:3]
-    factors = [structure_factor(states, half, wave) for wave in waves]
+    factors = [structure_factor(np.asarray(states), half, wave) for wave in waves]
     k = np.linalg.norm(waves @ lattice.reciprocal(bands.cell), axis=1)
     return float(np.mean(k**4 * (np.array(factors) ** -2 - gas.of_orbitals(k) ** -2)))
 

@@ -84,7 +84,8 @@ class Semilocal:
         """From all pairs' vectors (P, 3) and channels (L, P), where the electron runs fastest."""
         count = min(self.draws, len(vectors))
         # The walker's own last digits are the seed, so no random stream need reach a kernel.
-        digits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(electrons).sum(), jnp.uint64)
+        # They are summed as integers, whose order does not matter, so that all devices agree.
+        digits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(electrons), jnp.uint64).sum()
         uniform = jax.random.uniform(jax.random.key(digits), (4,))
         sizes = jax.lax.stop_gradient(jnp.abs(channels).sum(0)) + NEGLIGIBLE
         drawn, chances = draw(sizes, count, uniform[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
+from qmcmd.core.kernels.placement import placed
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian, LocalEnergy
 from qmcmd.qmc.observables import space_warp, stein_fields
@@ -76,7 +77,7 @@ def observed_again(
     state = bands.state if deviation is None else bands.state_after(deviation)
     occupied = state._replace(occupation=local.occupation)
     arguments = occupied, response_for(observer, bands), bands.geometry
-    again: LocalObservables = jax.device_get(observe(observer, *arguments, local.electrons))
+    again: LocalObservables = placed(observe(observer, *arguments, local.electrons))
     return again._replace(weight=local.weight)
 
 

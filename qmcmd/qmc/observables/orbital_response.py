@@ -18,7 +18,6 @@ pressure is not split. Each walker's sums are contracted with dC/dR once, in rev
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -61,10 +60,10 @@ class OrbitalResponse:
     def settle(self, bands: Bands, twist: int) -> None:
         """After the last sample on these bands."""
         assert self._visit is not None
-        visit, self._visit = jax.device_get(self._visit), None
+        visit, self._visit = self._visit, None
         *in_bands, screening = visit.centred()
-        self._counts[twist] += visit.weights.mean()
-        unscreened = bands.contracted(in_bands) - np.pad(screening.real, ((0, 0), (0, 6)))
+        self._counts[twist] += np.asarray(visit.weights).mean()
+        unscreened = bands.contracted(in_bands) - np.pad(np.asarray(screening), ((0, 0), (0, 6)))
         self._sums[twist] = self._sums[twist] + 2 * unscreened
         self._occupations[twist] = bands.occupation_derivative()
 
@@ -162,7 +161,7 @@ class _Covariance(NamedTuple):
         """Zeros, for the derivatives in the bands and the dipole."""
         energy, (d_log_psi, _, dipoles) = np.asarray(first.energy), first.bands
         forms = [*((each.shape, each.dtype) for each in d_log_psi), (dipoles.shape[:2], float)]
-        products, totals = ([np.zeros(*form) for form in forms] for _ in range(2))
+        products, totals = ([namespace(first).zeros(*form) for form in forms] for _ in range(2))
         return cls(energy.real.mean(), np.zeros(len(energy)), 0 * energy, products, totals)
 
     def added(
@@ -179,6 +178,7 @@ class _Covariance(NamedTuple):
         sums = self.weights + weights, self.deviations + deviations
         return _Covariance(self.energy, *sums, products, totals)
 
+    @where_the_data_is()
     def centred(self) -> list[np.ndarray]:
         """On this rank's means. A few walkers lose the covariance of those, which is put back."""
         fractions, energy = self.weights / self.weights.sum(), self.deviations.sum()
@@ -207,8 +207,8 @@ def _without_net(values: np.ndarray) -> np.ndarray:
 
 def _fitted_dipole(local: LocalObservables, bands: Bands, ranks: Ranks) -> np.ndarray:
     """The least-squares coefficients of the radial functions."""
-    d_log_psi = jax.tree.map(np.asarray, local.bands.d_log_psi)
-    table = _without_net(np.dstack([local.bands.dipoles, bands.contracted(d_log_psi)[:, :-6]]))
+    through_bands = bands.contracted(local.bands.d_log_psi)[:, :-6]
+    table = _without_net(np.dstack([local.bands.dipoles, through_bands]))
     rows = (table - ranks.mean(table)).reshape(-1, table.shape[-1])
     sums = ranks.sum(rows.T @ rows)
     return np.linalg.lstsq(sums[:-1, :-1], sums[:-1, -1], rcond=1e-6)[0]

@@ -10,6 +10,8 @@ walker keeps its signs from step to step, so the noise has the autocorrelation o
 
 import numpy as np
 
+from qmcmd.core.kernels.placement import where_the_data_is
+from qmcmd.core.kernels.types import AnyArray
 from qmcmd.core.ranks import Ranks
 
 PERTURBATIONS = 8
@@ -20,9 +22,14 @@ def walker_signs(walkers: int, random: np.random.Generator) -> np.ndarray:
     return random.permuted(np.tile([1.0, -1.0], (PERTURBATIONS, walkers // 2)), axis=1)
 
 
-def restoring_gradient(perturbations: np.ndarray, hessian: np.ndarray, ranks: Ranks) -> np.ndarray:
+def restoring_gradient(perturbations: np.ndarray, hessian: AnyArray, ranks: Ranks) -> np.ndarray:
     """2 K d (PERTURBATIONS, P), where K is the sum of hessian^T hessian over the ranks."""
-    return 2 * ranks.sum((perturbations.astype(hessian.dtype) @ hessian.T @ hessian).astype(float))
+    return 2 * ranks.sum(np.asarray(_applied(hessian, perturbations), float))
+
+
+@where_the_data_is()
+def _applied(rows: AnyArray, vectors: np.ndarray) -> AnyArray:
+    return vectors.astype(rows.dtype) @ rows.T @ rows
 
 
 def relaxed(perturbations: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:

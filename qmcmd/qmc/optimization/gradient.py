@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
+from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization import regularization
@@ -53,15 +54,34 @@ def parameter_derivatives(
 
 
 @kernel(static=0)
-def gram(rows: Array) -> Array:
+def gram(*parts: Array) -> Array:
+    rows = jnp.vstack(parts)
     return jnp.matmul(rows.T, rows)
 
 
-def _shrinkage(rows: np.ndarray, ranks: Ranks) -> np.ndarray:
-    """Factors (W, 1) that shorten the rows of samples next to a node."""
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    limit = ROW_LIMIT * float(ranks.mean([np.median(lengths)]))
+@where_the_data_is()
+def _relative(rows: AnyArray, origin: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The rows (W, P) less the origin, and the lengths of those."""
+    rows = rows - origin
+    return rows, namespace(rows).linalg.norm(rows, axis=1)
+
+
+def _shrinkage(lengths: AnyArray, ranks: Ranks) -> np.ndarray:
+    """Factors (W,) that shorten the rows of samples next to a node."""
+    limit = ROW_LIMIT * float(ranks.mean([np.median(lengths := np.asarray(lengths))]))
     return limit / np.maximum(lengths, limit)
+
+
+@where_the_data_is()
+def _real_rows(rows: AnyArray, factors: np.ndarray) -> AnyArray:
+    """Each times its factor, with any imaginary parts as further rows."""
+    rows = rows * factors.astype(rows.real.dtype)[:, None]
+    return namespace(rows).vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+
+
+@where_the_data_is()
+def _weighted_sums(weights: np.ndarray, rows: AnyArray) -> AnyArray:
+    return weights.astype(rows.dtype) @ rows
 
 
 def sample_batch(
@@ -93,40 +113,34 @@ def sample_batch(
         occupied = state._replace(occupation=occupation)
         return local_energies(trial, hamiltonian, occupied, geometry, electrons)
 
-    def derivatives(electrons: np.ndarray, occupation: PyTree) -> np.ndarray:
+    def derivatives(electrons: np.ndarray, occupation: PyTree) -> AnyArray:
         arguments = state._replace(occupation=occupation), response, geometry, electrons
-        return jax.device_get(parameter_derivatives(trial, *arguments))
+        return placed(parameter_derivatives(trial, *arguments))
 
     energies = np.concatenate([local_energy(*point) for point in points])
-    d_log_psi = np.concatenate([derivatives(*point) for point in points])
-    electrons, occupation = points[0]
+    parts = [derivatives(*point) for point in points]
+    (electrons, occupation), xp, count = points[0], namespace(parts), len(points) * all_walkers
     probe = electrons + PROBE * random.standard_normal(electrons.shape)
-    hessian = derivatives(probe, occupation) - d_log_psi[:walkers]
-    hessian *= _shrinkage(hessian, ranks) / (PROBE * (2 * all_walkers) ** 0.5)
+    changes, lengths = _relative(derivatives(probe, occupation), parts[0])
+    hessian = _real_rows(changes, _shrinkage(lengths, ranks) / (PROBE * (2 * all_walkers) ** 0.5))
     overlap = []
     if found := regularization.probes(sampler, chain, random):
         probes, importance = found
-        factors = np.sqrt(importance / all_walkers).astype(d_log_psi.real.dtype)
-        overlap.append((derivatives(probes, occupation) - d_log_psi[:walkers]) * factors[:, None])
+        changes, _ = _relative(derivatives(probes, occupation), parts[0])
+        overlap.append(_real_rows(changes, np.sqrt(importance / all_walkers)))
 
     energy = ranks.mean(weights * energies)
     sizes = np.abs(energies - energy)
     limit = CLIP * ranks.mean(weights * sizes) + 1e-12
     deviations = weights * (energies - energy) * limit / np.maximum(sizes, limit)
-    d_log_psi -= ranks.mean(d_log_psi)
-    d_log_psi *= _shrinkage(d_log_psi, ranks)
-    overlap.append(d_log_psi / (len(points) * all_walkers) ** 0.5)
     deviations -= weights * ranks.mean(deviations)
+    d_log_psi = xp.vstack(parts)
+    mean = ranks.sum(_weighted_sums(np.full(len(weights), 1 / count), d_log_psi))
+    d_log_psi, lengths = _relative(d_log_psi, mean)
+    factors = _shrinkage(lengths, ranks)
+    overlap.append(_real_rows(d_log_psi, factors / count**0.5))
     signed = np.tile(np.vstack([np.ones(walkers), signs]), len(points)) * deviations.conj()
-    gradients = ranks.sum((signed.astype(d_log_psi.dtype) @ d_log_psi).real.astype(float))
-    return Batch(
-        float(energy.real),
-        float(ranks.mean(weights * np.minimum(sizes, limit) ** 2)),
-        2 * gradients / (len(points) * all_walkers),
-        _real_rows(hessian),
-        _real_rows(np.vstack(overlap)),
-    )
-
-
-def _real_rows(rows: np.ndarray) -> np.ndarray:
-    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+    sums = np.asarray(_weighted_sums(signed * factors, d_log_psi)).real.astype(float)
+    variance = ranks.mean(weights * np.minimum(sizes, limit) ** 2)
+    gradients = 2 * ranks.sum(sums) / count
+    return Batch(float(energy.real), float(variance), gradients, hessian, xp.vstack(overlap))

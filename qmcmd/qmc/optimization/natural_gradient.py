@@ -11,10 +11,13 @@ than smooth ones, so a single rate serves core and valence alike. The curvature 
 
 from typing import Any, NamedTuple
 
+import jax.scipy.linalg
 import numpy as np
 import optax
 import scipy.linalg
 
+from qmcmd.core.kernels.placement import namespace, on_device, where_the_data_is
+from qmcmd.core.kernels.types import AnyArray
 from qmcmd.settings import OptimizationSettings
 
 FIRST_DAMPING = 3e-3  # Ha per electron
@@ -28,8 +31,8 @@ class Batch(NamedTuple):
     energy: float
     variance: float  # of the clipped energies
     gradients: np.ndarray  # (1 + signs, P): the gradient, then its noise under each row of signs
-    hessian: np.ndarray  # (rows, P): of the metric K, half the energy's Hessian
-    overlap: np.ndarray  # (rows, P): of the overlap matrix S, and of the vacuum probes
+    hessian: AnyArray  # (rows, P): of the metric K, half the energy's Hessian
+    overlap: AnyArray  # (rows, P): of the overlap matrix S, and of the vacuum probes
 
 
 class Curvature(NamedTuple):
@@ -61,12 +64,7 @@ def natural_gradient(
     ) -> tuple[np.ndarray, Curvature]:
         weight = max(1 - settings.memory, 1 / (state.batches + 1))
         average = state.average + np.float32(weight) * (batch["curvature"] - state.average)
-        matrix = average.astype(float)
-        diagonal = np.einsum("aa->a", matrix)
-        diagonal *= 1 + 2e-5  # covers the float32 rounding of the sums
-        diagonal += state.damping * electrons
-        factor = scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-        newton = -scipy.linalg.cho_solve(factor, updates.T, check_finite=False).T / 2
+        newton = -np.asarray(_solved(on_device(average), state.damping * electrons, updates)) / 2
 
         leading, gradient = np.atleast_2d(newton)[0], np.atleast_2d(updates)[0]
         gain = -leading @ gradient / 2 + 1e-300
@@ -76,6 +74,16 @@ def natural_gradient(
         return rate / max(excess, 1) * newton, Curvature(average, state.batches + 1, damping)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@where_the_data_is()
+def _solved(curvature: AnyArray, damping: float, gradients: np.ndarray) -> AnyArray:
+    """By Cholesky's factors. The diagonal's margin covers the float32 rounding of the sums."""
+    matrix, xp = curvature.astype(float), namespace(curvature)
+    matrix += xp.diag(2e-5 * matrix.diagonal() + damping)
+    linalg = scipy.linalg if xp is np else jax.scipy.linalg
+    factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return linalg.cho_solve(factor, gradients.T, check_finite=False).T
 
 
 def stiff_steps(

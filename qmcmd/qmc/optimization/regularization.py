@@ -13,6 +13,7 @@ counts as curvature. Its weight |Psi_probe / Psi|^(1/2) rises long before the de
 
 import numpy as np
 
+from qmcmd.core.kernels.placement import namespace
 from qmcmd.core.lattice import minimum_image
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.optimization.natural_gradient import Batch
@@ -51,4 +52,5 @@ def regularized(
     gradients[0, span] += 2 * strength * parameters[span]
     rows = np.eye(span.stop - span.start, len(parameters), span.start, batch.hessian.dtype)
     rows *= (strength / ranks.size) ** 0.5
-    return batch._replace(gradients=gradients, hessian=np.vstack([batch.hessian, rows]))
+    hessian = namespace(batch.hessian).vstack([batch.hessian, rows])
+    return batch._replace(gradients=gradients, hessian=hessian)

@@ -48,18 +48,17 @@ class Accumulators:
 
     def add(self, sample: Sample, bands: Bands, twist: int, sweep: int) -> None:
         if not self._scan:
-            self._set_up(jax.device_get(sample), bands)
+            self._set_up(sample, bands)
         if orbital := self._orbital:
             sample = orbital.add(sample, self._scan[0].epsilon)
         for accumulator in *self._scan, *self._others:
             accumulator.add(sample, twist)
         if twist in self._probed and not sweep % self._between_probes:
             assert self._vmc.psi.perturbations is not None
-            current = jax.device_get(sample.current)
-            again = partial(observed_again, self.observer, bands, current)
+            again = partial(observed_again, self.observer, bands, sample.current)
             perturbed = map(again, self._vmc.psi.perturbations)
             screened = map(orbital.screened, perturbed) if orbital else perturbed
-            self._noise.add(current, list(screened), self._weights[twist])
+            self._noise.add(*jax.device_get((sample.current, list(screened))), self._weights[twist])
 
     def end_twist(self, bands: Bands, twist: int) -> None:
         if self._orbital is not None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from qmcmd.core.kernels.placement import namespace, where_the_data_is
+from qmcmd.core.kernels.types import AnyArray
 from qmcmd.core.progress import Event
 from qmcmd.errors import CalculationError
 from qmcmd.qmc.optimization import bootstrap, stopping
@@ -78,11 +80,14 @@ def combine(batches: list[Batch], weights: np.ndarray) -> Batch:
         return batches[0]
     energies, variances, gradients, hessian, overlap = zip(*batches, strict=True)
 
-    def stacked(rows: tuple[np.ndarray, ...]) -> np.ndarray:
-        return np.vstack([part * float(w) ** 0.5 for part, w in zip(rows, weights, strict=True)])
-
     means = weights @ energies, weights @ variances, np.tensordot(weights, gradients, 1)
-    return Batch(*means, stacked(hessian), stacked(overlap))
+    return Batch(*means, _stacked(hessian, weights), _stacked(overlap, weights))
+
+
+@where_the_data_is()
+def _stacked(parts: tuple[AnyArray, ...], weights: np.ndarray) -> AnyArray:
+    factors = (weights**0.5).astype(parts[0].dtype)
+    return namespace(parts).vstack([part * factors[n] for n, part in enumerate(parts)])
 
 
 def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
@@ -106,7 +111,7 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
     steps, curvature = optimizer.update(
         gradients,
         psi.curvature or optimizer.init(psi.parameters),
-        curvature=ranks.sum(gram(np.vstack([batch.hessian, batch.overlap]))),
+        curvature=ranks.sum(gram(batch.hessian, batch.overlap)),
         rate=rate / 2**training.rollbacks,
     )
     if training.warm and setup.method.stiff_modes and not training.rollbacks:

@@ -1,13 +1,16 @@
 """Compiled solutions of the one-body Hamiltonian, and their response."""
 
+import operator
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.kernels.compiler import kernel
+from qmcmd.core.kernels.compiler import kernel, over_rows
 from qmcmd.core.kernels.pairs import cell_volume
+from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.core.lattice import DILATION
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -57,8 +60,8 @@ class Bands:
         change = change.astype(parameters.dtype)
         if bands:
             part = change[self.model.layout.span(BAND_PARAMETERS)]
-            derivatives = zip(bands, self.parameter_response, strict=True)
-            bands = tuple(np.asarray(c) + np.tensordot(part, d, 1) for c, d in derivatives)
+            changes = _combined(part, placed(self.parameter_response))
+            bands = tuple(map(operator.add, placed(bands), changes))
         return State(np.asarray(parameters) + change, bands)
 
     @cached_property
@@ -78,9 +81,7 @@ class Bands:
     @cached_property
     def volume_response(self) -> PyTree:
         """That to the six strains, without their shear."""
-        return tuple(
-            np.tensordot(DILATION.astype(each.dtype), each, 1) for each in self.strain_response
-        )
+        return _combined(DILATION, placed(self.strain_response))
 
     def _response(self, directions: np.ndarray) -> PyTree:
         return () if self._solution is None else _geometry_response(*self._solution, directions)
@@ -88,13 +89,23 @@ class Bands:
     def contracted(self, derivatives: PyTree) -> np.ndarray:
         """Re (g . dC/dp) as (W, p), for derivatives g (W, B, bands) of each set."""
         assert self._solution is not None
-        strains = np.asarray(band_contribution(derivatives, self.strain_response)).real
-        return np.hstack([_contracted(*self._solution, tuple(derivatives)), strains], dtype=float)
+        found = _contracted(*self._solution, tuple(derivatives), self.strain_response)
+        return np.asarray(found, float)
 
     def occupation_derivative(self) -> np.ndarray:
         """dE/dp (p,) through the occupations' weights, with the levels' sum as their energy."""
         assert self._solution is not None
         return np.asarray(_occupation_derivative(*self._solution), float)
+
+
+@where_the_data_is()
+def _combined(factors: np.ndarray, response: PyTree) -> PyTree:
+    xp = namespace(response)
+    return tuple(xp.tensordot(factors.astype(each.dtype), each, 1) for each in response)
+
+
+def _each(function: Callable[[PyTree], PyTree], rows: PyTree, spectra: PyTree) -> PyTree:
+    return over_rows(function, rows, spectra[0].states.size)
 
 
 def _coefficients(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
@@ -114,9 +125,9 @@ _solved = kernel()(_coefficients)
 
 
 @kernel()
-def _parameter_response(form: Form, fits: Array, *where: PyTree) -> PyTree:
-    change = jax.linearize(lambda x: _coefficients(form, x, *where), fits)[1]
-    return jax.lax.map(change, jnp.eye(fits.size).reshape(-1, *fits.shape))
+def _parameter_response(form: Form, fits: Array, geometry: Geometry, spectra: PyTree) -> PyTree:
+    change = jax.linearize(lambda x: _coefficients(form, x, geometry, spectra), fits)[1]
+    return _each(change, jnp.eye(fits.size).reshape(-1, *fits.shape), spectra)
 
 
 def _deformed(form: Form, fits: Array, geometry: Geometry, spectra: PyTree, p: Array) -> PyTree:
@@ -128,18 +139,24 @@ def _geometry_response(
     form: Form, fits: Array, geometry: Geometry, spectra: PyTree, directions: Array
 ) -> PyTree:
     coefficients = partial(_deformed, form, fits, geometry, spectra)
-    return jax.lax.map(jax.linearize(coefficients, 0 * directions[0])[1], directions)
+    return _each(jax.linearize(coefficients, 0 * directions[0])[1], directions, spectra)
 
 
 @kernel()
 def _contracted(
-    form: Form, fits: Array, geometry: Geometry, spectra: PyTree, derivatives: PyTree
+    form: Form,
+    fits: Array,
+    geometry: Geometry,
+    spectra: PyTree,
+    derivatives: PyTree,
+    by_strain: PyTree,
 ) -> Array:
     def coefficients(nuclei: Array) -> PyTree:
         return _coefficients(form, fits, geometry._replace(nuclei=nuclei), spectra)
 
     pull_back = jax.vjp(coefficients, geometry.nuclei)[1]
-    return jax.lax.map(lambda d: pull_back(d)[0].ravel(), derivatives)
+    by_nuclei = _each(lambda d: pull_back(d)[0].ravel(), derivatives, spectra)
+    return jnp.hstack([by_nuclei, jnp.real(band_contribution(derivatives, by_strain))])
 
 
 @kernel()

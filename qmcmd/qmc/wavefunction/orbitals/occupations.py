@@ -100,11 +100,28 @@ def draw(excitations: AnyArray, random: np.random.Generator) -> AnyArray:
 
 @where_the_data_is()
 def _admixtures(excitations: AnyArray, is_plus: AnyArray) -> AnyArray:
+    """In O(n spare^2), from the bands that each determinant leaves empty.
+
+    Householder's QR of the bands that vanish, (-U, 1), gives the rotation Q. With the signs S, the
+    empty bands are K = Q (1, -+S^T), and they are orthogonal to the occupied ones (1, Z).
+    """
     (walkers, count, spare), xp = excitations.shape, namespace(excitations)
     identity = xp.broadcast_to(xp.eye(spare), (walkers, spare, spare))
-    null_space = xp.concatenate([-xp.nan_to_num(excitations), identity], axis=1)
-    empty, full = xp.split(xp.linalg.qr(null_space, mode="complete")[0], [spare], axis=2)
-    excited = empty @ (2.0 * is_plus - 1)
-    mixed = xp.stack([full + excited, full - excited], axis=1).swapaxes(2, 3)
-    admixture = xp.linalg.solve(mixed[..., :count], mixed[..., count:]).swapaxes(2, 3)
-    return admixture.astype(excitations.dtype)
+    rest, reflectors = xp.concatenate([-xp.nan_to_num(excitations), identity], axis=1), []
+
+    def reflected(v: AnyArray, columns: AnyArray) -> AnyArray:
+        return columns - v * (v.conj().mT @ columns)
+
+    for row in range(spare):
+        rows = np.arange(count + spare)[:, None]
+        column, pivot = rest[..., :1] * (rows >= row), rest[:, row : row + 1, :1]
+        length = xp.linalg.norm(column, axis=1, keepdims=True)
+        v = column + xp.where(pivot == 0, 1, xp.sign(pivot)) * length * (rows == row)
+        reflectors.append(v / xp.sqrt(length * (length + abs(pivot))))
+        rest = reflected(reflectors[-1], rest[..., 1:])
+    signs = 2.0 * is_plus.mT - 1
+    empty = xp.concatenate([xp.concatenate([identity, each], 1) for each in (-signs, signs)], 2)
+    for v in reversed(reflectors):
+        empty = reflected(v, empty)
+    adjoint = empty.conj().mT.reshape(walkers, 2, spare, -1)
+    return -xp.linalg.solve(adjoint[..., count:], adjoint[..., :count]).astype(excitations.dtype)
