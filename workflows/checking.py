@@ -4,17 +4,16 @@ import tempfile
 from pathlib import Path
 
 import ase.io
-from prefect import flow
 
 from qmcmd.analysis.report import write_report
 from qmcmd.io.folder import RunFolder
 from qmcmd.jobs import check as correction
 
 from .labelling import label
-from .tasks import Options
+from .tasks import Options, flow
 
 
-@flow(name="qmcmd-check", persist_result=False)
+@flow("check")
 def check(
     run: str,
     output: str | None = None,

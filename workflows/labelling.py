@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-from prefect import flow
-
 from qmcmd.errors import InputError
 from qmcmd.io.folder import LABELS, FolderBusyError
 from qmcmd.jobs.label import Label
 
-from .tasks import Options, execute, job_flow, on_allocation
+from .tasks import Options, execute, flow, job_flow, on_allocation
 
 
 @job_flow("label")
@@ -19,7 +17,7 @@ def label(
     return execute(Label(structure, output, config, on_allocation(options)))
 
 
-@flow(name="qmcmd-label-folder", persist_result=False)
+@flow("label-folder")
 def label_folder(
     inbox: str, output: str, config: str | None = None, options: Options = None
 ) -> list[str]:

@@ -6,9 +6,12 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from prefect import flow, get_run_logger, task
+import prefect
+from prefect import get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.context import FlowRunContext, TaskRunContext
+from prefect.settings import get_current_settings
 
 from qmcmd.analysis.report import markdown_summary
 from qmcmd.errors import CalculationError
@@ -16,6 +19,27 @@ from qmcmd.jobs.job import Job
 
 Options = dict[str, Any] | None
 RETRIES = 2
+# Each gives Prefect's embedded server a database that the user means to keep.
+DATABASES = (
+    "PREFECT_HOME",
+    "PREFECT_API_DATABASE_CONNECTION_URL",
+    "PREFECT_SERVER_DATABASE_CONNECTION_URL",
+)
+
+
+class Flow(prefect.Flow):
+    """With no server to record a run, a call does not wait for a temporary one to start."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        has_server = get_current_settings().api.url or os.environ.keys() & DATABASES
+        is_nested = FlowRunContext.get() or TaskRunContext.get()
+        if has_server or is_nested or keywords.keys() & {"return_state", "wait_for"}:
+            return super().__call__(*arguments, **keywords)
+        return self.fn(*arguments, **keywords)
+
+
+def flow(name: str) -> Callable[..., Any]:
+    return functools.partial(Flow, name=f"qmcmd-{name}", persist_result=False)
 
 
 def job_flow(name: str) -> Callable[..., Any]:
@@ -33,11 +57,12 @@ def job_flow(name: str) -> Callable[..., Any]:
                     return function(*arguments, **keywords)
                 except CalculationError as error:
                     message = f"{error} Retry {attempt} of {RETRIES}, from the checkpoint."
-                    get_run_logger().warning(message)
+                    if FlowRunContext.get():
+                        get_run_logger().warning(message)
                     print(f"Warning: {message}", file=sys.stderr)
             return function(*arguments, **keywords)
 
-        return flow(name=f"qmcmd-{name}", persist_result=False)(with_retries)
+        return flow(name)(with_retries)
 
     return decorate
 
@@ -50,8 +75,11 @@ def on_allocation(options: Options) -> dict[str, Any]:
 
 def execute(job: Job) -> str:
     """With each piece of its work as a task. It publishes a table, and returns the folder."""
-    job.run(lambda name, work: _task(name)(work))
-    create_markdown_artifact(markdown_summary(job.folder.frames()), description="qmcmd results")
+    if FlowRunContext.get():
+        job.run(lambda name, work: _task(name)(work))
+        create_markdown_artifact(markdown_summary(job.folder.frames()), description="qmcmd results")
+    else:
+        job.run()
     return str(job.folder.path)
 
 

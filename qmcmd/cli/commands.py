@@ -207,8 +207,6 @@ def _run_flow(kind: type[Job], structure: Path, shared: Shared) -> None:
 
 
 def _call_flow(command: str, source: Path, output: Path | None, shared: Shared, *more: int) -> None:
-    if "PREFECT_API_URL" not in os.environ:
-        print("Starting Prefect ...", file=sys.stderr)
     # The command has its own progress lines and error messages.
     os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")
     with contextlib.redirect_stdout(sys.stderr):

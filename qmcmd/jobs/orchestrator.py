@@ -1,10 +1,6 @@
 """Defaults for Prefect, which reads them when it is imported."""
 
-import atexit
 import os
-import shutil
-import tempfile
-from pathlib import Path
 
 DEFAULTS = {
     "DO_NOT_TRACK": "1",
@@ -12,12 +8,6 @@ DEFAULTS = {
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "300",
 }
-CHOSE_A_SERVER = (
-    "PREFECT_API_URL",
-    "PREFECT_HOME",
-    "PREFECT_API_DATABASE_CONNECTION_URL",
-    "PREFECT_SERVER_DATABASE_CONNECTION_URL",
-)
 
 
 def bypass_proxy() -> None:
@@ -29,16 +19,7 @@ def bypass_proxy() -> None:
 
 
 def prepare_environment() -> None:
-    """Turn telemetry off, and give an embedded server a database of its own on a local disk.
-
-    Prefect's default is one SQLite file in the home folder. That is unsafe on a network file
-    system, and two runs that share it can lock each other out.
-    """
+    """Turn telemetry off, unless the user has turned it on."""
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
     bypass_proxy()
-    if not any(name in os.environ for name in CHOSE_A_SERVER):
-        folder = tempfile.mkdtemp(prefix="qmcmd-prefect-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        address = f"sqlite+aiosqlite:///{Path(folder) / 'prefect.db'}"
-        os.environ["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = address

@@ -104,7 +104,7 @@ def test_analyze(tmp_path):
 
 
 @pytest.mark.flows
-def test_label_records_a_bad_frame_and_goes_on_with_the_embedded_server(tmp_path):
+def test_label_records_a_bad_frame_and_goes_on_with_no_server(tmp_path):
     structure, *config = write_inputs(tmp_path)
     structure.write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in (0.7, 0, 0.72)))
     record = qmcmd_json("label", structure, *config, "--output", tmp_path / "out")
