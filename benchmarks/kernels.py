@@ -57,7 +57,8 @@ class Case:
         self.setup, self.psi, walkers, _ = engine.vmc
         self.settings, self.bands = settings, self.psi.bands(self.setup, 0)
         self.random = random = Ranks().random(0)
-        self.sampler, chain = walkers.chain(0, self.bands, Context(settings, Ranks(), random))
+        context = Context(settings, Ranks(), random)
+        self.sampler, chain = walkers.chain(0, self.bands, self.setup, context)
         self.chain, _ = equilibrate(self.sampler, chain, Ranks(), random)
         terms = self.setup.hamiltonian, system.spins[0], ("ibp2",), True, True
         observer, response = Observer(self.psi.model, *terms), self.bands.volume_response

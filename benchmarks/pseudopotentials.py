@@ -54,7 +54,7 @@ def nonlocal_share() -> Iterator[str]:
     setup, psi, start, _ = engine.vmc
     bands, whole = psi.bands(setup, 0), setup.hamiltonian
     random = np.random.default_rng(0)
-    sampler, chain = start.chain(0, bands, Context(engine.settings, Ranks(), random))
+    sampler, chain = start.chain(0, bands, setup, Context(engine.settings, Ranks(), random))
     chain, _ = equilibrate(sampler, chain, Ranks(), random)
     ions = tuple(ion._replace(potential=ion.potential._replace(channels=())) for ion in whole.ions)
     local = dataclasses.replace(whole, semilocal=dataclasses.replace(whole.semilocal, ions=ions))

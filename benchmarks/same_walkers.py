@@ -55,7 +55,7 @@ def record(case: str) -> Recording:
     engine, context = Engine(settings), Context(settings, Ranks(), Ranks().random(0))
     engine.optimize(to_system(atoms, settings))
     bands = engine.vmc.psi.bands(engine.vmc.setup, 0)
-    sampler, chain = engine.vmc.walkers.chain(0, bands, context)
+    sampler, chain = engine.vmc.walkers.chain(0, bands, engine.vmc.setup, context)
     chain = first = equilibrate(sampler, chain, Ranks(), context.random, is_guided=True)[0]
     moves = []
     for _ in range(SWEEPS):

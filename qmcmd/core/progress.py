@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 SECONDS_BETWEEN_LINES = 15
 
@@ -60,7 +60,7 @@ class Display:
         if self._bar is not None and self._bar.tasks[0].description != event.stage:
             self.close()
         if self._bar is None:
-            columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+            columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
             note = TextColumn("{task.fields[note]}", markup=False)
             self._bar = Progress(
                 "{task.description}", *columns, note, console=Console(stderr=True), transient=True

@@ -100,7 +100,7 @@ def measure(
         trial = UserWaveFunction(log_psi, restore, twisted)
     sampling = SamplingSettings(walkers=512 if samples >= 8192 else 64)
     settings = VMCSettings(sampling=sampling, estimators=choice, samples=int(samples))
-    method = Method.of(system, settings)._replace(shrinkage=False, removes_net_force=False)
+    method = Method.of(system, settings, is_neural=False)
     hamiltonian = Hamiltonian.of(system.ions, cell, sampling.ewald_tolerance)
     twists, reduced = np.array([[system.twist] * 2]), dataclasses.replace(system, cell=cell)
     setup = Setup(reduced, hamiltonian, np.eye(3), cell, cell, twists, np.ones(1), method)
@@ -111,7 +111,7 @@ def measure(
     if shape := jax.eval_shape(trial.log_psi, bands.state, start[0], bands.geometry).shape:
         raise InputError(f"log_psi must return one number, not an array of shape {shape}.")
     first = Walkers((start,), walkers.first_step(system))
-    sampler, chain = first.chain(0, bands, context)
+    sampler, chain = first.chain(0, bands, setup, context)
     if not np.isfinite(chain.point.log_density).all():
         raise InputError(
             "log_psi is NaN or infinite for electrons near the nuclei. Where Psi can be negative, "

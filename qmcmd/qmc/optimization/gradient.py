@@ -60,6 +60,11 @@ def gram(*parts: Array) -> Array:
 
 
 @where_the_data_is()
+def _first_of_two(occupation: PyTree) -> PyTree:
+    return tuple(z[:, 0] for z in occupation)
+
+
+@where_the_data_is()
 def _relative(rows: AnyArray, origin: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The rows (W, P) less the origin, and the lengths of those."""
     rows = rows - origin
@@ -107,7 +112,7 @@ def sample_batch(
         weights = 2 * np.concatenate([1 - move.probability, move.probability])
 
     # One of each walker's two occupations will do for a gradient.
-    points = [(electrons, tuple(z[:, 0] for z in occupation)) for electrons, occupation in points]
+    points = [(electrons, _first_of_two(occupation)) for electrons, occupation in points]
 
     def local_energy(electrons: np.ndarray, occupation: PyTree) -> Array:
         occupied = state._replace(occupation=occupation)

@@ -40,7 +40,7 @@ def probes(
     electrons = chain.electrons.copy()
     electrons[np.arange(walkers), random.integers(count, size=walkers)] = places
     probed = sampler.init(electrons, chain.step, random).point
-    log_ratio = (probed.log_density - chain.point.log_density) / 2
+    log_ratio = np.asarray(probed.log_density - chain.point.log_density) / 2
     return electrons, CURVATURE * in_vacuum * np.exp(np.minimum(log_ratio, 0) / 2)
 
 

@@ -14,16 +14,20 @@ import numpy as np
 from numpy.random import Generator
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
+from qmcmd.core.kernels.placement import placed
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
-from qmcmd.core.lattice import wrap
-from qmcmd.qmc.sampling.sampler import Chain, Move, Point, Target, select, weight_of
-from qmcmd.qmc.wavefunction.orbitals import occupations
+from qmcmd.qmc.sampling.sampler import (
+    Chain,
+    Move,
+    Point,
+    Target,
+    arrival,
+    metropolis,
+    typical_drift,
+)
 
 MOST_LEAPFROG_STEPS = 24
 DRIFT_LIMIT = 2.0  # times the typical drift
-
-_wrapped = where_the_data_is()(wrap)
 
 
 class HamiltonianMonteCarlo(NamedTuple):
@@ -35,8 +39,12 @@ class HamiltonianMonteCarlo(NamedTuple):
         """By a path of no length, which needs no kernel of its own."""
         still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
         path = Point(electrons, zeros, still), still, zeros, 1, np.float64(1)
-        point = jax.device_get(self._propose(random, *path)[0])
-        return Chain(point, step, _typical_drift(point))
+        point = self._propose(random, *path)[0]
+        return Chain(point, step, typical_drift(point))
+
+    def burn_in(self, chain: Chain, random: Generator) -> Chain:
+        """The drift leads a walker from anywhere."""
+        return chain
 
     def step(self, chain: Chain, random: Generator) -> tuple[Chain, Move]:
         start, walkers = chain.point, len(chain.point.electrons)
@@ -46,38 +54,17 @@ class HamiltonianMonteCarlo(NamedTuple):
         steps[random.random(walkers) < 0.05] /= 4
         path = random.standard_normal(start.electrons.shape), steps, count
         proposal = self._propose(random, start, *path, DRIFT_LIMIT * chain.typical_drift)
-        point, move = _metropolis(start, *proposal, random.random(walkers), chain.guide)
+        point, move = metropolis(start, *proposal, random.random(walkers), chain.guide)
         return chain._replace(point=point), move
 
     def adapt(self, chain: Chain, acceptance: float) -> Chain:
         step = min(chain.step * np.exp(acceptance - self.acceptance), self.path_length / 2)
-        return chain._replace(step=float(step), typical_drift=_typical_drift(chain.point))
+        return chain._replace(step=float(step), typical_drift=typical_drift(chain.point))
 
     def _propose(self, random: Generator, start: Point, *path: Any) -> tuple[Point, np.ndarray]:
         found = propose(*self.target, start._replace(occupation=()), *path)
         end, log_ratio, excitations = placed(found)
-        drawn = tuple(occupations.draw(each, random) for each in excitations)
-        electrons = _wrapped(end.electrons, self.target.geometry.cell)
-        return end._replace(electrons=electrons, occupation=drawn), log_ratio
-
-
-def _typical_drift(point: Point) -> float:
-    return np.float64(np.median(np.linalg.norm(point.drift, axis=(1, 2))) + 5e-7)
-
-
-@where_the_data_is()
-def _metropolis(
-    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray, guide: float
-) -> tuple[Point, Move]:
-    """A path that ends on a node or past the range of floating point is refused."""
-    xp = namespace(log_ratio)
-    valid = xp.isfinite(log_ratio) & xp.isfinite(end.drift).all((1, 2))
-    end = select(valid, end, start)
-    weight = weight_of(end, guide)
-    log_ratio = log_ratio + xp.log(weight_of(start, guide) / weight)
-    probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
-    move = Move(end.electrons, probability, uniform < probability, end.occupation, weight)
-    return select(move.accepted, end, start), move
+        return arrival(end, excitations, self.target, random), log_ratio
 
 
 def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:

@@ -11,10 +11,14 @@ from numpy.random import Generator
 
 from qmcmd.core.kernels.placement import namespace, where_the_data_is
 from qmcmd.core.kernels.types import AnyArray, Geometry, PyTree, State, Trial
+from qmcmd.core.lattice import wrap
 from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.wavefunction.orbitals import occupations
 
 GUIDE = 0.6  # of the median node distance, or of 1 bohr if that is less
 BLOCK, MOST_BLOCKS = 4, 60  # moves per block of the equilibration test, and blocks
+
+_wrapped = where_the_data_is()(wrap)
 
 
 class Target(NamedTuple):
@@ -47,6 +51,8 @@ class Chain(NamedTuple):
     step: float  # in bohr
     typical_drift: float  # the median length of the drift of all electrons, in 1 / bohr
     guide: float = np.float64(0)  # in bohr; see `weight_of`
+    fitted: PyTree = ()  # whatever else the sampler has tuned
+    moves: int = 0  # counted by a sampler that takes turns with another
 
     @property
     def electrons(self) -> np.ndarray:
@@ -67,6 +73,9 @@ class Sampler(Protocol):
         """The rate at which `adapt` aims."""
 
     def init(self, electrons: np.ndarray, step: float, random: Generator) -> Chain: ...
+
+    def burn_in(self, chain: Chain, random: Generator) -> Chain:
+        """Bring the walkers from anywhere to where `step` can move them."""
 
     def step(self, chain: Chain, random: Generator) -> tuple[Chain, Move]:
         """One move of every walker, in detailed balance with |Psi|^2 / w."""
@@ -94,24 +103,51 @@ def weight_of(point: Point, guide: float) -> Any:
     return (1 + ((guide * point.drift.astype(float)) ** 2).sum((1, 2)) ** 2) ** -0.5
 
 
+def typical_drift(point: Point) -> float:
+    return np.float64(np.median(np.linalg.norm(np.asarray(point.drift), axis=(1, 2))) + 5e-7)
+
+
+@where_the_data_is()
+def metropolis(
+    start: Point, end: Point, log_ratio: np.ndarray, uniform: np.ndarray, guide: float
+) -> tuple[Point, Move]:
+    """A move that ends on a node or past the range of floating point is refused."""
+    xp = namespace(log_ratio)
+    valid = xp.isfinite(log_ratio) & xp.isfinite(end.drift).all((1, 2))
+    end = select(valid, end, start)
+    weight = weight_of(end, guide)
+    log_ratio = log_ratio + xp.log(weight_of(start, guide) / weight)
+    probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
+    move = Move(end.electrons, probability, uniform < probability, end.occupation, weight)
+    return select(move.accepted, end, start), move
+
+
+def arrival(end: Point, excitations: PyTree, target: Target, random: Generator) -> Point:
+    """The end of a move, wrapped into the cell, and with an occupation drawn for it."""
+    drawn = tuple(occupations.draw(each, random) for each in excitations)
+    return end._replace(electrons=_wrapped(end.electrons, target.geometry.cell), occupation=drawn)
+
+
 def tune(sampler: Sampler, chain: Chain, ranks: Ranks, random: Generator) -> tuple[Chain, Move]:
     """A move that adapts the step. Never used while measuring."""
     chain, move = sampler.step(chain, random)
-    move, point = jax.device_get((move, chain.point))
-    return sampler.adapt(chain._replace(point=point), ranks.mean(move.probability)), move
+    move = move._replace(probability=np.asarray(move.probability))
+    return sampler.adapt(chain, ranks.mean(move.probability)), move
 
 
 def equilibrate(
     sampler: Sampler, chain: Chain, ranks: Ranks, random: Generator, is_guided: bool = False
 ) -> tuple[Chain, bool]:
     """Move until log |Psi|^2 stops drifting between blocks; False if it never does."""
+    chain = sampler.burn_in(chain, random)
     for _ in range(MOST_BLOCKS):
         guide = np.float64(is_guided * GUIDE * min(1 / chain.typical_drift, 1))
-        before, chain, acceptance = chain.point.log_density, chain._replace(guide=guide), []
+        before, acceptance = np.asarray(chain.point.log_density), []
+        chain = chain._replace(guide=guide)
         for _ in range(BLOCK):
             chain, move = tune(sampler, chain, ranks, random)
             acceptance.append(move.probability)
-        change, error = ranks.mean_and_error(chain.point.log_density - before)
+        change, error = ranks.mean_and_error(np.asarray(chain.point.log_density) - before)
         is_moving = ranks.mean(np.mean(acceptance, axis=0)) > sampler.acceptance - 0.15
         if is_moving and abs(change) < 2 * error:
             for _ in range(BLOCK):  # what drift is left is below the noise, and shrinks further

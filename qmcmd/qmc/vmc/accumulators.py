@@ -58,7 +58,8 @@ class Accumulators:
             again = partial(observed_again, self.observer, bands, sample.current)
             perturbed = map(again, self._vmc.psi.perturbations)
             screened = map(orbital.screened, perturbed) if orbital else perturbed
-            self._noise.add(*jax.device_get((sample.current, list(screened))), self._weights[twist])
+            current, others = jax.device_get((sample.current, list(screened)))
+            self._noise.add(current, others, self._weights[twist])
 
     def end_twist(self, bands: Bands, twist: int) -> None:
         if self._orbital is not None:

@@ -85,7 +85,8 @@ def compare(vmc: VMCState, context: Context, count: int) -> dict[str, Any]:
     def observer(forms: Iterable[str], *terms: bool) -> Observer:
         return Observer(psi.model, setup.hamiltonian, system.spins[0], tuple(forms), *terms)
 
-    plain = setup._replace(method=method._replace(is_guided=False, moves_per_sample=1))
+    papers = method._replace(is_guided=False, is_swept=False, moves_per_sample=1)
+    plain = setup._replace(method=papers)
     first = VMCState(plain, psi, start._replace(electrons=start.electrons[:1]), vmc.training)
     chains = Chains(first, context, TwistDistribution.of(np.ones(1), ranks))
     recorder = Recorder(observer(ESTIMATORS, True))
@@ -96,7 +97,9 @@ def compare(vmc: VMCState, context: Context, count: int) -> dict[str, Any]:
     scan = _scan(system, samples, typical, ranks)
     usual = observer(["ibp2"], True, method.shrinkage)
     timed = [
-        drawn(*chains.walkers.chain(0, bands, context), random, each, response_for(each, bands))
+        drawn(
+            *chains.walkers.chain(0, bands, plain, context), random, each, response_for(each, bands)
+        )
         for each in (observer(["ibp2"], False), usual)
     ]
     seconds = _seconds_per_sweep(system, timed) / walkers

@@ -26,7 +26,8 @@ def describe(vmc: VMCState, settings: VMCSettings, ranks: Ranks) -> dict[str, st
             method.stiff_modes and f"warm Newton steps in {method.stiff_modes} modes",
         ],
         "sampler": [
-            f"Hamiltonian Monte Carlo, {ranks.sum(walkers.total)} walkers",
+            "surrogate transitions" if method.is_swept else "Hamiltonian Monte Carlo",
+            f"{ranks.sum(walkers.total)} walkers",
             method.is_guided and "guiding function",
             method.moves_per_sample > 1 and f"{method.moves_per_sample} moves per sample",
         ],

@@ -104,7 +104,7 @@ class Chains:
         counts_start = len(sweeps) > TWISTS_PER_STEP and method.is_guided
         for index in np.flatnonzero(sweeps[own] > done).tolist():
             bands, first = self._bands(own[index]), int(done[index])
-            sampler, chain = self.walkers.chain(index, bands, self._context)
+            sampler, chain = self.walkers.chain(index, bands, self._setup, self._context)
             if not first:
                 chain, has_settled = equilibrate(sampler, chain, group, random, method.is_guided)
                 self.is_equilibrated &= has_settled

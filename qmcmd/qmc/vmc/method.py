@@ -11,30 +11,41 @@ WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / wa
 # With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
 # stretch of their spiky variance is level by chance.
 PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
+FEWEST_SWEPT, SWEPT_MOVES = 32, 2  # electrons, and moves to a sample
 
 
 class Method(NamedTuple):
+    is_swept: bool  # by `sampling/surrogate.py`, and else moved by `sampling/hmc.py`
     is_guided: bool  # see `sampler.weight_of`
     moves_per_sample: int
     moves_per_step: int  # of the optimisation
     fewest_steps: int  # before the stopping rule may end it
     stiff_modes: int  # see `natural_gradient.stiff_steps`
     shrinkage: bool  # see `observables/orbital_response.py`
-    removes_net_force: bool = True  # which is noise if Psi moves with the nuclei
+    removes_net_force: bool  # which is noise if Psi moves with the nuclei
 
     @classmethod
-    def of(cls, system: System, settings: VMCSettings) -> "Method":
+    def of(cls, system: System, settings: VMCSettings, is_neural: bool = True) -> "Method":
         choice, has_cores = settings.estimators, system.has_pseudopotentials
         # The paper's cutoffs keep the paper's density, and both ends of single moves.
         is_default, moves = choice.cutoff == "each_end", PSEUDOPOTENTIAL_MOVES if has_cores else 1
         may_shrink = choice.shrinkage and choice.control_variates and choice.epsilon != "scan"
         is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
         modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
+        is_swept = is_neural and is_default and _suits_sweeps(system)
         return cls(
+            is_swept=is_swept,
             is_guided=is_default,
-            moves_per_sample=moves if is_default else 1,
+            moves_per_sample=max(moves, is_swept * SWEPT_MOVES) if is_default else 1,
             moves_per_step=moves * settings.optimization.moves,
             fewest_steps=PSEUDOPOTENTIAL_STEPS if has_cores else stopping.FEWEST_STEPS,
             stiff_modes=modes if system.cell is None else 0,  # bands follow the nuclei
-            shrinkage=is_default and may_shrink and is_large and not has_cores,
+            shrinkage=is_neural and is_default and may_shrink and is_large and not has_cores,
+            removes_net_force=is_neural,
         )
+
+
+def _suits_sweeps(system: System) -> bool:
+    """A core's electrons need steps of their own, and a pseudopotential's moves cost little."""
+    is_light = not any(ion.has_core or ion.potential for ion in system.ions)
+    return system.cell is not None and system.electrons >= FEWEST_SWEPT and is_light

@@ -56,7 +56,7 @@ def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
     own, weights = layout.collected(lent), setup.weights[twists] / setup.weights[twists].sum()
     for index, place_in_turn in enumerate(layout.own.tolist()):
         bands = psi.bands(setup, twists[place_in_turn])
-        sampler, chain = own.chain(index, bands, context)
+        sampler, chain = own.chain(index, bands, setup, context)
         if arrived:
             chain, _ = equilibrate(sampler, chain, layout.group, random)
         for _ in range(setup.method.moves_per_step):
@@ -178,7 +178,7 @@ def _rolled_back(vmc: VMCState, context: Context) -> VMCState:
     placed = tuple(place(setup.system, len(old), context.random) for old in electrons)
     walkers = Walkers(placed, first_step(setup.system))
     for twist in range(len(placed)):
-        sampler, chain = walkers.chain(twist, psi.bands(setup, twist), context)
+        sampler, chain = walkers.chain(twist, psi.bands(setup, twist), setup, context)
         chain, _ = equilibrate(sampler, chain, context.ranks, context.random)
         walkers = walkers.after(twist, chain)
     return VMCState(setup, psi, walkers, training._replace(rollbacks=training.rollbacks + 1))

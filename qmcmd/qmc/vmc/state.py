@@ -12,6 +12,7 @@ from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.natural_gradient import Curvature
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.sampler import Chain, Sampler, Target
+from qmcmd.qmc.sampling.surrogate import SurrogateSweeps
 from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -50,10 +51,15 @@ class Walkers(NamedTuple):
     electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
     step: float  # of the leapfrog, in bohr
 
-    def chain(self, twist: int, bands: Bands, context: "Context") -> tuple[Sampler, Chain]:
-        target = Target(bands.model, bands.state, bands.geometry)
-        settings = context.settings.sampling
-        sampler = HamiltonianMonteCarlo(target, settings.path_length, settings.acceptance)
+    def chain(
+        self, twist: int, bands: Bands, setup: Setup, context: "Context"
+    ) -> tuple[Sampler, Chain]:
+        target, settings = (
+            Target(bands.model, bands.state, bands.geometry),
+            context.settings.sampling,
+        )
+        hmc = HamiltonianMonteCarlo(target, settings.path_length, settings.acceptance)
+        sampler: Sampler = SurrogateSweeps(hmc) if setup.method.is_swept else hmc
         return sampler, sampler.init(self.electrons[twist], self.step, context.random)
 
     def after(self, twist: int, chain: Chain) -> "Walkers":

@@ -60,7 +60,7 @@ def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTre
     return (log, sign), (change, jnp.zeros_like(sign))
 
 
-def _excite(orbitals: Array) -> tuple[Array, Array, Array]:
+def excite(orbitals: Array) -> tuple[Array, Array, Array]:
     """For A = (M, E) of shape (n, n + spare): log det(A A^+) / 2, U = M^-1 E, and A^+ (A A^+)^-1.
 
     By the Cauchy-Binet formula det(A A^+) = |det M|^2 det(1 + U^+ U) sums |det|^2 over occupations.
@@ -80,12 +80,12 @@ def _excite(orbitals: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def _log_all_occupations(orbitals: Array) -> tuple[Array, Array]:
-    return _excite(orbitals)[:2]
+    return excite(orbitals)[:2]
 
 
 @_log_all_occupations.defjvp
 def _log_all_occupations_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
-    log, excitations, gradient = _excite(*primals)
+    log, excitations, gradient = excite(*primals)
     return (log, excitations), (jnp.sum(gradient.T * tangents[0]).real, jnp.zeros_like(excitations))
 
 

@@ -59,7 +59,7 @@ class NeuralWaveFunction:
         self, state: State, electrons: Array, geometry: Geometry
     ) -> tuple[Array, Array]:
         """(log, sign) with Psi = sign exp(log). The logarithm is complex under a twist."""
-        jastrow, positions, blocks, weights = self._factors(state, electrons, geometry)
+        jastrow, positions, blocks, weights = self.factors(state, electrons, geometry)
         log, sign = determinants.log_sum(blocks, weights, positions)
         log += jastrow
         geometry = with_precision(geometry, self.settings.precision)
@@ -71,13 +71,13 @@ class NeuralWaveFunction:
         self, state: State, electrons: Array, geometry: Geometry
     ) -> tuple[Array, PyTree]:
         """log sqrt(sum over occupations of |Psi|^2), and the excitations that one is drawn from."""
-        jastrow, positions, blocks, weights = self._factors(state, electrons, geometry)
+        jastrow, positions, blocks, weights = self.factors(state, electrons, geometry)
         if all(block.coefficients.shape[-1] == len(positions[block.rows]) for block in blocks):
             return jastrow + determinants.log_sum(blocks, weights, positions)[0].real, ()
         log, excitations = determinants.log_mixture(blocks, positions)
         return jastrow + log, excitations
 
-    def _factors(
+    def factors(
         self, state: State, electrons: Array, geometry: Geometry
     ) -> tuple[Array, Array, list[determinants.Block], Array]:
         """The Jastrow exponent, the backflow coordinates (N, 3), and the determinants."""

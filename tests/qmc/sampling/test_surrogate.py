@@ -1,0 +1,143 @@
+"""Surrogate transitions, against enumeration and against quadrature of |Psi|^2."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model
+
+from qmcmd import System
+from qmcmd.core.estimate import Estimate
+from qmcmd.core.kernels.compiler import kernel, over_walkers
+from qmcmd.core.lattice import minimum_image
+from qmcmd.core.ranks import Ranks
+from qmcmd.qmc.sampling import surrogate, walkers
+from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
+from qmcmd.qmc.sampling.sampler import Target, equilibrate
+
+TWIST = 0.1, 0.45, 0.3
+CASES = {
+    "real": System([1] * 4, FOUR_SITES, TRICLINIC),
+    "twisted, mixed, unequal spins": System([1] * 4, FOUR_SITES, TRICLINIC, (3, 1), TWIST),
+    "core": System([3], FOUR_SITES[:1], 0.8 * TRICLINIC),
+    "pseudopotential": System([4, 4], FOUR_SITES[::2], 1.2 * TRICLINIC, None, TWIST, "ccecp"),
+}
+
+
+def complex_normal(random, *shape):
+    return random.standard_normal(shape) + 1j * random.standard_normal(shape)
+
+
+def test_elimination_makes_the_choices_of_whole_determinants():
+    random, count = np.random.default_rng(0), 12
+    old, new = complex_normal(random, 2, count, count)
+    gains, coupling = random.standard_normal(count), 0.2 * random.standard_normal((count, count))
+    coupling, thresholds = (
+        np.triu(coupling, 1) + np.triu(coupling, 1).T,
+        np.log(random.random(count)),
+    )
+
+    def log_density(taken):
+        matrix = np.where(taken[:, None], new, old)
+        return 2 * (np.linalg.slogdet(matrix)[1] + taken @ gains + taken @ coupling @ taken / 2)
+
+    taken = np.zeros(count, bool)
+    for index in range(count):
+        tried = taken | (np.arange(count) == index)
+        taken = tried if log_density(tried) - log_density(taken) > thresholds[index] else taken
+    arguments = jax.device_put((new @ np.linalg.inv(old), gains, coupling, thresholds))
+    assert 2 < taken.sum() < count - 2
+    np.testing.assert_array_equal(surrogate._eliminated(*arguments), taken)
+
+
+def test_an_occupation_is_drawn_with_its_squared_determinant():
+    orbitals, draws = complex_normal(np.random.default_rng(0), 2, 5), 100_000
+    excitations = np.linalg.solve(orbitals[:, :2], orbitals[:, 2:])
+    keys = jax.random.split(jax.random.key(0), draws)
+    drawn = jax.jit(jax.vmap(surrogate._drawn_occupation, (None, 0)))(excitations, keys)
+    every = np.array(list(itertools.combinations(range(5), 2)))
+    squares = np.abs(np.linalg.det(orbitals[:, every].swapaxes(0, 1))) ** 2
+    counts = np.all(np.asarray(drawn)[:, None] == every, axis=-1)
+    assert_within(Estimate.of(1.0 * counts), squares / squares.sum(), largest_error=0.002)
+
+
+@kernel()
+def log_densities(model, state, geometry, electrons):
+    return over_walkers(lambda x: 2 * model.log_amplitude(state, x, geometry)[0], electrons)
+
+
+def observables(system, electrons, log_density):
+    """The first and second electron have the same spin. All are symmetric in those two."""
+
+    def closeness(vectors):
+        return np.exp(-np.sum(minimum_image(vectors, system.cell) ** 2, -1) / 2)
+
+    first, second, last = electrons[:, 0], electrons[:, 1], electrons[:, -1]
+    at_nucleus = closeness(electrons - system.positions[0]).sum(1)
+    unlike = closeness(first - last) + closeness(second - last)
+    return np.stack([closeness(first - second), unlike, at_nucleus, np.tanh(log_density / 4)], 1)
+
+
+def quadrature(system, target, random, count=400_000):
+    """Weights, electrons and log |Psi|^2. Points are uniform, but denser in a core."""
+    shape, width = (count, system.electrons, 3), 0.4
+    near = system.positions[0] + width * random.standard_normal(shape)
+    is_near = random.random((*shape[:2], 1)) < (share := 0.4 * system.ions[0].has_core)
+    electrons = np.where(is_near, near, random.random(shape) @ system.cell)
+    squares = np.sum(minimum_image(electrons - system.positions[0], system.cell) ** 2, -1)
+    gaussian = np.exp(-squares / (2 * width**2)) / (2 * np.pi * width**2) ** 1.5
+    drawn = np.prod(share * gaussian + (1 - share) / abs(np.linalg.det(system.cell)), 1)
+    logs = np.asarray(log_densities(*target, electrons), float)
+    weights = np.exp(logs - logs.max()) / drawn
+    return weights / weights.mean(), electrons, logs
+
+
+def started(system, random, count, noise):
+    model, _, geometry, bands = perturbed_model(system, "float32", noise)
+    hamiltonian = HamiltonianMonteCarlo(Target(model, bands.state, geometry), 1.0, 0.7)
+    sampler = surrogate.SurrogateSweeps(hamiltonian)
+    chain = sampler.init(walkers.place(system, count, random), 0.1, random)
+    chain, has_settled = equilibrate(sampler, chain, Ranks(), random, is_guided=True)
+    assert has_settled
+    return sampler, chain
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(name, marks=[pytest.mark.slow] * (n > 1)) for n, name in enumerate(CASES)]
+)
+def test_a_guided_chain_is_reversible_and_has_the_density_of_psi(case):
+    system, random = CASES[case], np.random.default_rng(0)
+    sampler, chain = started(system, random, 4096, noise=0.15)
+    weights, electrons, logs = quadrature(system, sampler.target, random)
+    centre = weights @ logs / len(logs)
+    values = observables(system, electrons, logs - centre)
+    exact = weights @ values / len(weights)
+    known_to = Estimate.of(weights[:, None] * (values - exact)).error
+
+    series, weights, accepted = [], [], []
+    for _ in range(40):
+        chain, move = sampler.step(chain, random)
+        series.append(
+            observables(system, chain.electrons, chain.point.log_density - centre) - exact
+        )
+        weights.append(chain.stay().weight)
+        accepted.append(move.accepted)
+    series, weights = np.array(series), np.array(weights)[..., None]
+    miss, error = Estimate.of(np.mean(weights * series, 0) / weights.mean())
+    assert_within((miss, np.hypot(error, known_to)), 0, largest_error=0.01)
+    assert np.mean(accepted) < 0.9  # so the surrogate alone would not do
+    # In detailed balance <f(x) g(x')> = <g(x) f(x')>.
+    flows = np.mean(series[:-1, :, :, None] * series[1:, :, None], 0)
+    assert_within(Estimate.of((flows - flows.mT)[:, *np.triu_indices(4, 1)]), 0)
+
+
+def test_walkers_move_where_the_surrogate_is_no_guide():
+    random = np.random.default_rng(0)
+    sampler, chain = started(CASES["real"], random, 4096, noise=0.15)
+    chain, accepted = chain._replace(fitted=-100 * chain.fitted, moves=0), []
+    for _ in range(64):
+        chain, move = sampler.step(chain, random)
+        accepted.append(move.accepted)
+    assert np.mean(accepted[:7]) < 0.1
+    assert np.mean(np.any(accepted, axis=0)) > 0.99
