@@ -8,7 +8,7 @@ import numpy as np
 
 from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.statistics import inefficiency
+from qmcmd.core.statistics import standard_error
 from qmcmd.dynamics.tracking import Sites
 from qmcmd.io.frame import Frame
 
@@ -64,8 +64,8 @@ class Paths:
                     if _squares(paths, 8 * lag).mean() - far.mean() < BOUND * 6 * growth.mean():
                         return None
                     growth *= self._areas[self._away + lag :][: len(far)]  # for the volume's noise
-                    error = np.sqrt(inefficiency(growth) * growth.var(ddof=1) / len(growth))
-                    return Estimate(growth.mean(), error).scaled(1 / (6 * lag * self.interval))
+                    found = Estimate(growth.mean(), standard_error(growth))
+                    return found.scaled(1 / (6 * lag * self.interval))
             lag = math.ceil(1.2 * lag)
         return None
 

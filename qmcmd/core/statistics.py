@@ -16,9 +16,27 @@ FEWEST_FOR_DRIFT = 8
 def inefficiency(series: np.ndarray) -> np.ndarray:
     """g = 1 + 2 sum over lags of the autocorrelation, for a series (T, ...). It holds T / g values.
 
-    The larger of two sums counts. A flat-top window (Politis and Romano, J. Time Ser. Anal. 16, 67)
-    sees slow parts behind oscillations, and the initial monotone sequence (Geyer, Stat. Sci. 7,
-    473) has less noise. Both are corrected for the mean that was subtracted. A constant has g = 0.
+    This estimate leans to the large side, as suits a judgement of whether a series is long enough.
+    """
+    return _larger_inefficiency(series)[0]
+
+
+def standard_error(series: np.ndarray) -> np.ndarray:
+    """sqrt(g variance / T), of the mean of a series (T, ...).
+
+    The larger of two estimates of g is too large, on average, by their relative noise over
+    sqrt(2 pi), which is about a quarter. That is taken out.
+    """
+    larger, noise = _larger_inefficiency(series)
+    return np.sqrt(larger / (1 + noise / np.sqrt(2 * np.pi)) * series.var(0) / len(series))
+
+
+def _larger_inefficiency(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The larger of two sums, and the relative noise of the first.
+
+    A flat-top window (Politis and Romano, J. Time Ser. Anal. 16, 67) sees slow parts behind
+    oscillations, and the initial monotone sequence (Geyer, Stat. Sci. 7, 473) has far less noise.
+    Both are corrected for the mean that was subtracted. A constant has g = 0.
     """
     count, columns = len(series), series.reshape(len(series), -1)
     spectrum = np.abs(np.fft.rfft(columns - columns.mean(0), 2 * count, axis=0)) ** 2
@@ -31,11 +49,13 @@ def inefficiency(series: np.ndarray) -> np.ndarray:
         return (2 * np.sum(weights * correlations, 0) - 1) / (1 - (2 * weights.sum(0) - 1) / count)
 
     widest = count / WINDOWS
-    flat_top = windowed(np.minimum(widest, 2 * np.sqrt(count * np.maximum(windowed(widest), 1))))
+    width = np.minimum(widest, 2 * np.sqrt(count * np.maximum(windowed(widest), 1)))
     pairs = correlations[: count // 2 * 2].reshape(count // 2, 2, -1).sum(1)
     initial = 2 * np.minimum.accumulate(pairs).clip(0).sum(0) - 1
     initial /= np.maximum(1 - 3 * initial / count, 0.3)
-    return (varies * np.maximum(flat_top, initial).clip(1 / count)).reshape(series.shape[1:])
+    larger = varies * np.maximum(windowed(width), initial).clip(1 / count)
+    noise = np.sqrt(2 * (4 / 3 * width) / count)  # the window's squares sum to 4 / 3 of its width
+    return larger.reshape(series.shape[1:]), noise.reshape(series.shape[1:])
 
 
 def correlated_mean(series: np.ndarray, slowest: float | None = None) -> Estimate:
@@ -43,9 +63,8 @@ def correlated_mean(series: np.ndarray, slowest: float | None = None) -> Estimat
 
     `slowest` is the inefficiency of the slowest thing that is known to act on the series.
     """
-    own = inefficiency(series)
-    independent = len(series) / np.maximum(own if slowest is None else slowest, 1)
-    error = np.sqrt(own * series.var(0) / len(series)) * (1 + (LUCK / independent) ** 2)
+    independent = len(series) / np.maximum(inefficiency(series) if slowest is None else slowest, 1)
+    error = standard_error(series) * (1 + (LUCK / independent) ** 2)
     return Estimate(series.mean(0), np.where(independent < FEWEST_INDEPENDENT, np.nan, error)[()])
 
 

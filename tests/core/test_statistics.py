@@ -40,6 +40,14 @@ def test_stated_errors_match_the_spread_of_correlated_series(kind, length):
     assert 0.8 < np.sqrt(np.mean(means[given] ** 2) / np.mean(errors[given] ** 2)) < 1.25
 
 
+@pytest.mark.parametrize("time", [1, 5])
+def test_errors_of_a_long_series_do_not_lean_to_the_large_side(time):
+    series = autoregressive(time, (400 * time, 4000), np.random.default_rng(0))
+    exact = np.sqrt(1 / np.tanh(0.5 / time) / len(series))
+    stated = np.sqrt(np.nanmean(correlated_mean(series).error ** 2))
+    assert stated == pytest.approx(exact, rel=0.05)
+
+
 def test_a_series_of_five_independent_values_gets_no_error():
     errors = correlated_mean(autoregressive(50, (500, 300), np.random.default_rng(0))).error
     assert np.isnan(errors).mean() > 0.98
