@@ -37,6 +37,7 @@ class EquationOfState(Job):
 
     def compute(self, run: Run) -> None:
         cells = self._cells(self.settings.eos.scales)
+        run.planned = len(cells)
         for atoms in cells[len(run.frames) :]:
             run.store(run.within_domain(*run.measure(atoms)))
         volumes = np.array([atoms.get_volume() for atoms in cells])

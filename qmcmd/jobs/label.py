@@ -29,6 +29,7 @@ class Label(QMCJob):
         return merge(EXACT_FORCES, super().with_defaults(given))
 
     def compute(self, run: Run) -> None:
+        run.planned = len(self.structures)
         while left := self.structures[len(run.frames) :]:
             label_all(run, left[: run.source.batch_size()])
         self.folder.write_labels(run.frames, self.structures)

@@ -54,6 +54,7 @@ class Dynamics(Job):
         if spare:
             run.warn(f"the last {spare} steps would not be stored, so they are not run.")
         stepper.resume(run.frames)
+        run.planned = count + 1
         last = md.every * (range(len(run.frames), count + 1)[: self.more_steps].stop - 1)
         try:
             advance(run, stepper, last)

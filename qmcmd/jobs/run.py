@@ -41,6 +41,7 @@ class Run(AbstractContextManager["Run"]):
         self._leads, self._method, self._display = leads, method or {}, Display()
         self.report: Report = self._display if leads and not quiet else silent
         self.count = 0  # of the frames so far
+        self.planned = 0  # frames in all, where the job knows that
         self._latest: Sequence[Frame] = ()
         self._warned: set[str] = set()
         self._noted: object = None
@@ -93,7 +94,7 @@ class Run(AbstractContextManager["Run"]):
         self.source.save(self.count + len(frames))
         self.count, self._latest = self.count + len(frames), frames
         for index, frame in numbered:
-            self.say(f"Frame {index}: {frame}")
+            self.report(Event(f"Frame {index}: {frame}", None, index + 1, self.planned))
             self.warn(*frame.warnings)
 
     def store_block(self, frames: list[Frame]) -> None:
