@@ -102,4 +102,6 @@ benchmark: $(READY)
 pins: $(READY)
 	$(UV) pip compile --no-header --no-annotate --python-version 3.11 --extra mpi pyproject.toml -o requirements.txt
 	$(UV) pip compile --no-header --no-annotate --python-version 3.11 --extra dev -c requirements.txt pyproject.toml | grep -vxFf requirements.txt > requirements-dev.txt
-	$(UV) pip compile --no-header --no-annotate --python-version 3.11 --extra cuda -c requirements.txt pyproject.toml | grep -vxFf requirements.txt > requirements-cuda.txt
+	for extra in cuda cuda13; do \
+		$(UV) pip compile --no-header --no-annotate --python-version 3.11 --extra $$extra -c requirements.txt pyproject.toml | grep -vxFf requirements.txt > requirements-$$extra.txt; \
+	done

@@ -1,6 +1,6 @@
 # From the repository's root:
 #   docker build -f docker/Dockerfile -t qmcmd .
-#   docker build -f docker/Dockerfile -t qmcmd:cuda --build-arg DEVICE=cuda .
+#   docker build -f docker/Dockerfile -t qmcmd:cuda --build-arg DEVICE=cuda .    (CUDA 12; or cuda13)
 # JAX's wheels bring the CUDA libraries, so both images share a base; the host needs only a driver.
 ARG BASE=debian:12.11-slim
 FROM ${BASE}
@@ -21,12 +21,12 @@ ENV PATH=/opt/venv/bin:$PATH \
 
 ARG DEVICE=cpu
 WORKDIR /opt/qmcmd
-COPY requirements.txt requirements-cuda.txt ./
+COPY requirements.txt requirements-cuda.txt requirements-cuda13.txt ./
 # Behind a proxy with its own certificates, add: --secret id=ca,src=BUNDLE.crt
 RUN --mount=type=secret,id=ca \
     if [ -s /run/secrets/ca ]; then export PIP_CERT=/run/secrets/ca; fi \
     && pip install --no-cache-dir --no-deps --requirement requirements.txt \
-    && if [ "$DEVICE" = cuda ]; then pip install --no-cache-dir --no-deps --requirement requirements-cuda.txt; fi
+    && if [ "$DEVICE" != cpu ]; then pip install --no-cache-dir --no-deps --requirement "requirements-$DEVICE.txt"; fi
 
 COPY pyproject.toml README.md LICENSE ./
 COPY qmcmd qmcmd

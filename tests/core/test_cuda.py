@@ -63,6 +63,11 @@ CASES = {
         {"bulk": True, "twists": (2, 2, 1)},
         SAMPLING | BANDS | {"_contracted", "_level_gradient", "_diagonalised", "_counted"},
     ),
+    "surrogate transitions": (
+        System([2] * 2, FOUR_SITES[:2], TRICLINIC, twist=(0.1, 0.2, 0.3)),
+        {},
+        {"sweep", "_gradients"},
+    ),
     "pseudopotentials": (System([8, 1, 1], WATER, pseudopotentials="ccecp"), {}, SAMPLING),
     "pseudopotentials in a cell": (
         System([11, 11], 1.6 * FOUR_SITES[::2], 1.6 * TRICLINIC, None, (0.1, 0.2, 0.3), "ccecp"),
@@ -93,6 +98,7 @@ def test_every_kernel_compiles_and_fits(case, on_a100, monkeypatch):
     monkeypatch.setattr(compiler, "gpu_memory", lambda: MEMORY)
     monkeypatch.setattr(size_correction, "DENSE_SPAN", 100)
     monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
+    monkeypatch.setattr(method, "FEWEST_SWEPT", 4 if case == "surrogate transitions" else 32)
     run = engine(optimization_steps=2, **options)
     run.optimize(system)
     assert np.isfinite(run.measure().forces).all()

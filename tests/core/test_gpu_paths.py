@@ -1,5 +1,7 @@
 """What a GPU does differently, run on the CPU's device."""
 
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from engines import evaluate
-from systems import bcc
+from systems import FOUR_SITES, TRICLINIC, bcc, perturbed_model
 
 from qmcmd import System
 from qmcmd.core.kernels import compiler, placement
@@ -16,6 +18,7 @@ from qmcmd.io.config import resolve
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.vmc import method, size_correction
 from qmcmd.qmc.vmc.warm_start import walkers_per_rank
+from qmcmd.qmc.wavefunction.bands import Bands
 
 
 def test_sums_on_the_device_are_those_of_numpy(monkeypatch):
@@ -62,3 +65,28 @@ def test_a_gpu_gets_more_walkers_while_the_samples_allow(monkeypatch, repeats, s
     assert walkers_per_rank(*arguments) == 512
     monkeypatch.setattr(compiler, "gpu_memory", lambda: 2**35)
     assert walkers_per_rank(*arguments) == expected
+
+
+@pytest.mark.parametrize("twist", [(0, 0, 0), (0.1, 0.2, 0.3)])
+def test_bands_solved_on_the_device_and_in_batches_are_those_of_the_host(monkeypatch, twist):
+    model, parameters, geometry, on_host = perturbed_model(
+        System([1] * 4, FOUR_SITES, TRICLINIC, twist=twist)
+    )
+
+    def invariants(bands):
+        """C C^+ and its derivatives, which hold no phases of the eigenvectors."""
+        adjoint = np.asarray(bands.state.bands[0]).conj().T
+        parts = bands.state.bands, bands.parameter_response, bands.geometry_response
+        products = [np.asarray(each[0]) @ adjoint for each in parts]
+        mixing = np.random.default_rng(0).standard_normal((4, *[adjoint.shape[1]] * 2))
+        return *products, bands.contracted([mixing @ adjoint.T])
+
+    expected = invariants(on_host)
+    monkeypatch.setattr(compiler, "gpu_memory", lambda: 2**31)
+    for found, each in zip(invariants(Bands(model, parameters, geometry)), expected, strict=True):
+        np.testing.assert_allclose(found, each, atol=1e-8 * np.abs(each).max())
+
+
+def test_no_process_reserves_most_of_a_gpu():
+    script = "import os, qmcmd.potential.model; print(os.environ['XLA_PYTHON_CLIENT_PREALLOCATE'])"
+    assert subprocess.check_output([sys.executable, "-c", script], env={}, text=True) == "false\n"

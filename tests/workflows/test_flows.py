@@ -9,6 +9,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from pressures import check_with_a_poor_wave_function
 from services import qmcmd, qmcmd_json, query, ranks_with, start, wait_for, write_inputs
 from systems import FOUR_SITES, TRICLINIC
@@ -165,3 +166,21 @@ def test_bulk_in_dynamics_at_a_pressure_and_in_a_relaxation(tmp_path, prefect_ap
         assert abs(np.linalg.det(frames[-1]["cell"])) < abs(np.linalg.det(frames[0]["cell"]))
         assert all(frame["size_correction"]["potential"]["energy"] > 0 for frame in frames)
     assert moved["averages"]["volume_error"] > 0
+
+
+def test_a_flow_starts_no_server_unless_one_is_to_record_it(tmp_path):
+    """Prefect's embedded server would make its database in the home folder."""
+    ase.io.write(start := tmp_path / "start.xyz", bulk("H", "bcc", a=1.4, cubic=True) * 2)
+    arguments = "--potential", "hydrogen", "--steps", 2, "--temperature", 3000
+    record = qmcmd_json("md", start, *arguments, cwd=tmp_path, env={"HOME": str(tmp_path)})
+    assert len(record["frames"]) == 3
+    assert not list(tmp_path.rglob("*.db"))
+
+
+@pytest.mark.flows
+def test_a_server_that_only_prefects_own_file_names_sees_the_run(tmp_path, prefect_api):
+    ase.io.write(start := tmp_path / "start.xyz", bulk("H", "bcc", a=1.4, cubic=True) * 2)
+    (tmp_path / "prefect.toml").write_text(f'[api]\nurl = "{prefect_api["PREFECT_API_URL"]}"\n')
+    before = query(prefect_api, "flow_runs/count")
+    qmcmd("md", start, "--potential", "hydrogen", "--steps", 2, "--temperature", 3000, cwd=tmp_path)
+    assert query(prefect_api, "flow_runs/count") == before + 1
