@@ -14,20 +14,23 @@ import numpy as np
 from numpy.random import Generator
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.placement import placed
-from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
+from qmcmd.core.kernels.placement import placed, where_the_data_is
+from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
+from qmcmd.core.lattice import wrap
 from qmcmd.qmc.sampling.sampler import (
     Chain,
     Move,
     Point,
     Target,
-    arrival,
     metropolis,
     typical_drift,
 )
+from qmcmd.qmc.wavefunction.orbitals import occupations
 
 MOST_LEAPFROG_STEPS = 24
 DRIFT_LIMIT = 2.0  # times the typical drift
+
+_wrapped = where_the_data_is()(wrap)
 
 
 class HamiltonianMonteCarlo(NamedTuple):
@@ -36,11 +39,14 @@ class HamiltonianMonteCarlo(NamedTuple):
     acceptance: float
 
     def init(self, electrons: np.ndarray, step: float, random: Generator) -> Chain:
-        """By a path of no length, which needs no kernel of its own."""
-        still, zeros = np.zeros_like(electrons), np.zeros(len(electrons))
-        path = Point(electrons, zeros, still), still, zeros, 1, np.float64(1)
-        point = self._propose(random, *path)[0]
+        point = self.evaluate(electrons, random)
         return Chain(point, step, typical_drift(point))
+
+    def evaluate(self, electrons: AnyArray, random: Generator) -> Point:
+        """By a path of no length, which needs no kernel of its own."""
+        still, zeros = np.zeros(electrons.shape), np.zeros(len(electrons))
+        path = Point(electrons, zeros, still), still, zeros, 1, np.float64(1)
+        return self._propose(random, *path)[0]
 
     def burn_in(self, chain: Chain, random: Generator) -> Chain:
         """The drift leads a walker from anywhere."""
@@ -64,7 +70,9 @@ class HamiltonianMonteCarlo(NamedTuple):
     def _propose(self, random: Generator, start: Point, *path: Any) -> tuple[Point, np.ndarray]:
         found = propose(*self.target, start._replace(occupation=()), *path)
         end, log_ratio, excitations = placed(found)
-        return arrival(end, excitations, self.target, random), log_ratio
+        drawn = tuple(occupations.draw(each, random) for each in excitations)
+        electrons = _wrapped(end.electrons, self.target.geometry.cell)
+        return end._replace(electrons=electrons, occupation=drawn), log_ratio
 
 
 def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:

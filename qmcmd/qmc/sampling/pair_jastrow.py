@@ -20,7 +20,7 @@ from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.pairs import cell_volume, pairs
 from qmcmd.core.kernels.types import Array, Geometry, State, with_precision
 from qmcmd.core.kernels.waves import plane_waves, wave_vectors
-from qmcmd.qmc.sampling.sampler import Target
+from qmcmd.qmc.sampling.sampler import Point, Target
 from qmcmd.qmc.wavefunction import long_range
 from qmcmd.qmc.wavefunction.determinants import log_mixture
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -80,10 +80,10 @@ class PairJastrow(NamedTuple):
         return materialise(polynomial * (1 - t) ** 2).sum(0)
 
 
-def fit(target: Target, electrons: np.ndarray) -> np.ndarray:
-    """The coefficients, by least squares on the gradients at a few of the walkers (W, N, 3)."""
-    chosen = electrons[: math.ceil(FITTED_ELECTRONS / electrons.shape[1])]
-    table = np.asarray(_gradients(*target, chosen))
+def fit(target: Target, point: Point) -> np.ndarray:
+    """The coefficients, by least squares on the gradients at a few of the walkers."""
+    count = math.ceil(FITTED_ELECTRONS / point.electrons.shape[1])
+    table = np.asarray(_gradients(*target, point.electrons[:count], point.drift[:count]))
     rows = table[np.isfinite(table).all(-1)].astype(float)
     found = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-5)[0]
     return found.reshape(-1, POLYNOMIALS + long_range.BASIS_SIZE).astype(table.dtype)
@@ -91,7 +91,7 @@ def fit(target: Target, electrons: np.ndarray) -> np.ndarray:
 
 @kernel()
 def _gradients(
-    model: NeuralWaveFunction, state: State, geometry: Geometry, electrons: Array
+    model: NeuralWaveFunction, state: State, geometry: Geometry, electrons: Array, drifts: Array
 ) -> Array:
     """(W, N, 3, terms + 1): of each term of J, and then of log |Psi| less its bare determinants.
 
@@ -101,11 +101,10 @@ def _gradients(
     kinds = ELEMENTS + len(set(model.orbitals.ions))
     zeros = jnp.zeros((kinds, POLYNOMIALS + long_range.BASIS_SIZE), electrons.dtype)
 
-    def of_walker(x: Array) -> Array:
+    def of_walker(x: Array, exact: Array) -> Array:
         terms = jax.jacfwd(lambda c: jax.grad(PairJastrow(model, rounded, c).total)(x))(zeros)
-        exact = jax.grad(lambda y: model.log_amplitude(state, y, geometry)[0])(x)
         bare = jax.grad(lambda y: log_mixture(model.factors(state, x, geometry)[2], y)[0])(x)
         table = jnp.dstack([terms.reshape(*x.shape, -1), exact - bare])
         return table / (1 + jnp.sum(exact**2 + bare**2, 1))[:, None, None]
 
-    return over_walkers(of_walker, electrons)
+    return over_walkers(of_walker, electrons, drifts)

@@ -11,14 +11,10 @@ from numpy.random import Generator
 
 from qmcmd.core.kernels.placement import namespace, where_the_data_is
 from qmcmd.core.kernels.types import AnyArray, Geometry, PyTree, State, Trial
-from qmcmd.core.lattice import wrap
 from qmcmd.core.ranks import Ranks
-from qmcmd.qmc.wavefunction.orbitals import occupations
 
 GUIDE = 0.6  # of the median node distance, or of 1 bohr if that is less
 BLOCK, MOST_BLOCKS = 4, 60  # moves per block of the equilibration test, and blocks
-
-_wrapped = where_the_data_is()(wrap)
 
 
 class Target(NamedTuple):
@@ -120,12 +116,6 @@ def metropolis(
     probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
     move = Move(end.electrons, probability, uniform < probability, end.occupation, weight)
     return select(move.accepted, end, start), move
-
-
-def arrival(end: Point, excitations: PyTree, target: Target, random: Generator) -> Point:
-    """The end of a move, wrapped into the cell, and with an occupation drawn for it."""
-    drawn = tuple(occupations.draw(each, random) for each in excitations)
-    return end._replace(electrons=_wrapped(end.electrons, target.geometry.cell), occupation=drawn)
 
 
 def tune(sampler: Sampler, chain: Chain, ranks: Ranks, random: Generator) -> tuple[Chain, Move]:

@@ -14,6 +14,7 @@ sigma is far below |Psi|^2. So the floor, two faint plane waves, fills in the no
 every few moves one of Hamiltonian Monte Carlo frees it from any other such place.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,6 @@ from qmcmd.qmc.sampling.sampler import (
     Move,
     Point,
     Target,
-    arrival,
     metropolis,
     select,
     typical_drift,
@@ -61,7 +61,7 @@ class SurrogateSweeps(NamedTuple):
 
     def init(self, electrons: np.ndarray, step: float, random: Generator) -> Chain:
         chain = self.hamiltonian.init(electrons, step, random)
-        return chain._replace(fitted=fit(self.target, electrons))
+        return chain._replace(fitted=fit(self.target, chain.point))
 
     def burn_in(self, chain: Chain, random: Generator) -> Chain:
         """Sample sigma itself. Far from equilibrium it is no guide to Psi."""
@@ -69,7 +69,7 @@ class SurrogateSweeps(NamedTuple):
             end = self._propose(chain, random)[0]
             is_finite = np.isfinite(np.asarray(end.drift)).all((1, 2))
             chain = chain._replace(point=select(is_finite, end, chain.point))
-        return self.adapt(chain._replace(fitted=fit(self.target, chain.electrons)), 1)
+        return self.adapt(chain._replace(fitted=fit(self.target, chain.point)), 1)
 
     def step(self, chain: Chain, random: Generator) -> tuple[Chain, Move]:
         chain, start = chain._replace(moves=chain.moves + 1), chain.point
@@ -87,8 +87,8 @@ class SurrogateSweeps(NamedTuple):
 
     def _propose(self, chain: Chain, random: Generator) -> tuple[Point, AnyArray]:
         seeds = random.integers(2**63, size=len(electrons := chain.point.electrons))
-        end, of_sigma, excitations = placed(sweep(*self.target, chain.fitted, electrons, seeds))
-        return arrival(end, excitations, self.target, random), of_sigma
+        end, of_sigma = placed(sweep(*self.target, chain.fitted, electrons, seeds))
+        return self.hamiltonian.evaluate(end, random), of_sigma
 
 
 @kernel()
@@ -99,26 +99,29 @@ def sweep(
     coefficients: Array,
     electrons: Array,
     seeds: Array,
-) -> tuple[Point, Array, PyTree]:
-    """Where each walker's sweeps end, the change of log sigma (W,), and the excitations there."""
+) -> tuple[Array, Array]:
+    """Where each walker's sweeps end, (W, N, 3), and the change of log sigma, (W,)."""
     jastrow = PairJastrow(model, with_precision(geometry, model.settings.precision), coefficients)
     blocks = [_with_floor(b, model) for b in model.factors(state, electrons[0], geometry)[2]]
 
-    def of_walker(x: Array, seed: Array) -> tuple[Point, Array, PyTree]:
-        keys = iter(jax.random.split(jax.random.key(seed), len(blocks) + len(PALINDROME)))
+    def of_walker(x: Array, seed: Array) -> tuple[Array, Array]:
+        keys = jax.random.split(jax.random.key(seed), len(blocks) + len(PALINDROME))
         orbitals = [_orbitals(block, x[block.rows]) for block in blocks]
-        before = [excite(each) for each in orbitals]
-        occupied = [_drawn_occupation(each[1], next(keys)) for each in before]
-        change = jnp.zeros((), x.dtype)
-        for spin in (spin % len(blocks) for spin in PALINDROME):
-            arguments = blocks[spin], orbitals[spin], occupied[spin], next(keys)
-            x, orbitals[spin], gain = _sweep_spin(jastrow, x, *arguments)
-            change += gain
-        change += sum(excite(new)[0] - old[0] for new, old in zip(orbitals, before, strict=True))
-        (log_psi, excitations), drift = jax.value_and_grad(model.log_amplitude, 1, has_aux=True)(
-            state, x, geometry
+        logs, excitations, _ = zip(*map(excite, orbitals), strict=True)
+        occupied = list(map(_drawn_occupation, excitations, keys))
+
+        def of_spin(spin: int, key: Array, x: Array, orbitals: list[Array]) -> PyTree:
+            own = blocks[spin], orbitals[spin], occupied[spin]
+            x, moved, gain = _sweep_spin(jastrow, x, *own, key)
+            return (x, [*orbitals[:spin], moved, *orbitals[spin + 1 :]]), gain
+
+        branches = [partial(of_spin, spin) for spin in range(len(blocks))]
+        (x, orbitals), gains = jax.lax.scan(
+            lambda walker, turn: jax.lax.switch(turn[0], branches, turn[1], *walker),
+            (x, orbitals),
+            (np.array(PALINDROME) % len(blocks), keys[len(blocks) :]),
         )
-        return Point(x, 2 * log_psi.astype(x.dtype), drift), 2 * change, excitations
+        return x, 2 * (gains.sum() + sum(excite(each)[0] for each in orbitals) - sum(logs))
 
     return over_walkers(of_walker, electrons, seeds)
 
@@ -185,10 +188,8 @@ def _sweep_spin(
 
     taken = _eliminated(ratios, *materialise((gains, coupling, jnp.log(chances))))
     gain = taken @ (gains + taken @ coupling / 2)
-    new, moved = (
-        jnp.where(taken[:, None], *each)[::-1] for each in ((new, old), (moved, orbitals))
-    )
-    return electrons.at[block.rows].set(new), moved, gain
+    electrons = electrons.at[block.rows].set(jnp.where(taken[:, None], new, old)[::-1])
+    return electrons, jnp.where(taken[:, None], moved, orbitals)[::-1], gain
 
 
 def _eliminated(ratios: Array, gains: Array, coupling: Array, thresholds: Array) -> Array:

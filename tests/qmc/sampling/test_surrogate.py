@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from engines import assert_agree, engine
 from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model
 
 from qmcmd import System
@@ -15,6 +16,7 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.sampling import surrogate, walkers
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.sampler import Target, equilibrate
+from qmcmd.qmc.vmc import method
 
 TWIST = 0.1, 0.45, 0.3
 CASES = {
@@ -141,3 +143,22 @@ def test_walkers_move_where_the_surrogate_is_no_guide():
         accepted.append(move.accepted)
     assert np.mean(accepted[:7]) < 0.1
     assert np.mean(np.any(accepted, axis=0)) > 0.99
+
+
+@pytest.mark.slow
+def test_a_whole_calculation_agrees_with_hamiltonian_monte_carlo_and_resumes(monkeypatch, tmp_path):
+    options = {"twists": (2, 2, 1), "samples": 65_536, "sampling": {"walkers": 1024}}
+    monkeypatch.setattr(method, "FEWEST_SWEPT", 4)
+    first = engine(tmp_path, **options)
+    assert "surrogate" in first.optimize(CASES["real"])["method"]["sampler"]
+    swept, resumed = first.measure(), engine(tmp_path, **options)
+    resumed.restore()
+    np.testing.assert_array_equal(resumed.measure().forces, swept.forces)
+
+    monkeypatch.undo()
+    other = engine(tmp_path, **options)
+    other.restore()
+    assert not other.vmc.setup.method.is_swept
+    reference = other.measure()
+    for name, largest in ("energy", 0.003), ("forces", 0.01), ("pressure", 1e-4):
+        assert_agree(getattr(swept, name), getattr(reference, name), largest)
