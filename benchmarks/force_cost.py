@@ -1,4 +1,4 @@
-"""The cost of a force, its squared error x the core-seconds of a whole MD step, against 0.1.0.
+"""A force's cost, its squared error x the core-seconds of a whole MD step, against the release.
 
 Each side has a core of its own, and uses its shipped model as it is.
 """
@@ -16,12 +16,12 @@ import numpy as np
 
 from qmcmd.core.estimate import Estimate
 
-RELEASE = "bc839de"
+RELEASE = "f3395c2"
 HERE = Path(__file__).parent
 STEPS = {16: 9, 54: 5, 96: 3, 128: 3}  # the first compiles, and is not timed
 TWISTED = {"twists": [2, 2, 2]}
 CELLS = {
-    16: (HERE.parent / "examples/h16_displaced.xyz", {"samples": 8192, "twists": [1, 1, 1]}, 256),
+    16: (HERE / "cells/h16_disordered.xyz", {"samples": 8192} | TWISTED, 256),
     54: (HERE / "cells/h54_disordered.xyz", {"samples": 2048} | TWISTED, 64),
     96: (
         HERE.parents[1] / "shared/structures/P150T2000config60.xyz",

@@ -1,4 +1,4 @@
-"""Kernels on one thread. A sample is one move of all electrons, and what is measured after it."""
+"""Kernels on one thread. A sample is the moves of all electrons, and what is then measured."""
 
 import contextlib
 import functools
@@ -62,13 +62,15 @@ class Case:
         self.chain, _ = equilibrate(self.sampler, chain, Ranks(), random)
         terms = self.setup.hamiltonian, system.spins[0], ("ibp2",), True, True
         observer, response = Observer(self.psi.model, *terms), self.bands.volume_response
-        self._sweeps = samples(self.sampler, self.chain, random, observer, response)
+        moves = self.setup.method.moves_per_sample
+        self._sweeps = samples(self.sampler, self.chain, random, observer, response, moves=moves)
         self._estimator = EnergyDerivative(system, np.ones(1), settings.estimators, 0.02, True)
         self.first = next(self._sweeps)[1].current
         self._orbital = OrbitalResponse(np.ones(1), self.first, self.bands, Ranks())
 
     def move(self):
-        self.chain, _ = self.sampler.step(self.chain, self.random)
+        for _ in range(self.setup.method.moves_per_sample):
+            self.chain, _ = self.sampler.step(self.chain, self.random)
         return self.chain
 
     def energy_sample(self) -> jax.Array:

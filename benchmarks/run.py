@@ -17,10 +17,12 @@ import processes
 import pseudopotentials
 import scaling
 import storage
+import waiting
 
 BENCHMARKS = {
     "forces": kernels.forces_against_energy,
     "force-cost": force_cost.against_the_release,
+    "waiting": waiting.against_the_release,
     "laplacian": kernels.structured_against_folx,
     "compiler": kernels.compiler_options,
     "sizes": kernels.sizes,

@@ -24,14 +24,16 @@ def hydrogen(repeats: int, walkers: int, **options: object) -> tuple[System, Set
     return to_system(atoms, settings), settings
 
 
-def in_turns(*functions: Callable[[], object], rounds: int = 8) -> np.ndarray:
-    """Seconds (functions, rounds). Turns even out the machine's moods; a first one compiles."""
-    seconds = np.zeros((rounds + 1, len(functions)))
+def in_turns(
+    *functions: Callable[[], object], rounds: int = 8, compiles: bool = True
+) -> np.ndarray:
+    """Seconds (functions, rounds). Turns even out the machine's moods; a first may compile."""
+    seconds = np.zeros((rounds + compiles, len(functions)))
     for turn, index in np.ndindex(seconds.shape):
         start = time.perf_counter()
         jax.block_until_ready(functions[index]())
         seconds[turn, index] = time.perf_counter() - start
-    return seconds[1:].T
+    return seconds[-rounds:].T
 
 
 def milliseconds(seconds: np.ndarray, count: int) -> str:

@@ -1,7 +1,11 @@
 """Whole runs, optimisation included, against the errors that they state."""
 
+from pathlib import Path
+
+import ase.io
 import numpy as np
 import pytest
+from ase.units import Bohr
 from engines import evaluate, spread_over_error
 from systems import FOUR_SITES, THIN, TRICLINIC, assert_within, fcc
 
@@ -13,6 +17,7 @@ from qmcmd.io.config import resolve
 from qmcmd.qmc.engine.engine import Engine
 
 pytestmark = pytest.mark.validation
+METAL = ase.io.read(Path(__file__).parents[2] / "benchmarks/cells/h54_disordered.xyz")
 
 
 def quick(**options):
@@ -25,8 +30,17 @@ def quick(**options):
         (System([1] * 3, [[0, 0, 0], [1.9, 0, 0], [0.6, 1.35, 0.2]], spins=(1, 1)), {}),
         (THIN, {}),
         (System([1] * 4, 0.85 * FOUR_SITES, 0.85 * TRICLINIC), {"twists": (2, 2, 2)}),
+        (
+            System(METAL.numbers, METAL.positions / Bohr, METAL.cell.array / Bohr),
+            {
+                "twists": (2, 2, 2),
+                "optimization_steps": 0,
+                "samples": 2048,
+                "sampling": {"walkers": 64},
+            },
+        ),
     ],
-    ids=["molecule", "thin cell", "disordered metal"],
+    ids=["molecule", "thin cell", "disordered metal", "surrogate transitions"],
 )
 def test_thirty_seeds_spread_as_their_errors_say(system, options):
     results = [evaluate(system, quick(seed=seed, **options)) for seed in range(30)]

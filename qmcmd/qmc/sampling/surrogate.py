@@ -1,4 +1,4 @@
-"""Surrogate transitions (Liu, Monte Carlo Strategies in Scientific Computing, 2001).
+"""Surrogate transitions, also known as delayed acceptance, for large cells.
 
 With backflow, a move of one electron costs a whole Psi. So one-electron Metropolis sweeps sample a
 Slater-Jastrow density without it,
