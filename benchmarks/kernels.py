@@ -23,6 +23,7 @@ from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling.sampler import equilibrate
 from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.vmc.state import Context
+from qmcmd.qmc.wavefunction.orbitals import occupations
 
 WALKERS = {2: 256, 3: 32, 4: 8}
 
@@ -75,7 +76,7 @@ class Case:
 
     def energy_sample(self) -> jax.Array:
         chain = self.move()
-        occupation = tuple(pair[:, 0] for pair in chain.point.occupation)
+        occupation = tuple(z[:, 0] for z in occupations.draw(chain.point.excitations, self.random))
         arguments = (
             self.bands.state._replace(occupation=occupation),
             self.bands.geometry,

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import ase.io
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import molecule
 
+from qmcmd.core.kernels.placement import on_device
 from qmcmd.core.ranks import Ranks
 from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
@@ -20,6 +22,8 @@ from qmcmd.qmc.vmc.accumulators import Accumulators
 from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
+from qmcmd.qmc.wavefunction.orbitals import occupations
+from qmcmd.qmc.wavefunction.orbitals.occupations import draw
 from qmcmd.settings import Settings
 
 WALKERS, SWEEPS = 128, 16
@@ -69,23 +73,23 @@ def replay(recording: Recording) -> Measurement:
     settings, vmc, recorded, chain, moves = recording
     bands, context = vmc.psi.bands(vmc.setup, 0), Context(settings, Ranks(), Ranks().random(0))
 
-    def in_own_phases(walkers: NamedTuple) -> NamedTuple:
+    def in_own_phases(excitations: tuple, random: np.random.Generator) -> tuple:
         """An eigensolver gives each band any phase, and the occupations refer to the bands."""
-        if not walkers.occupation:
-            return walkers
+        if not excitations:
+            return ()
         phases = np.sign(np.sum(recorded[0].conj() * np.asarray(bands.state.bands[0]), 0))
-        count = walkers.occupation[0].shape[-1]
+        count = excitations[0].shape[1]
         factors = phases[:count] / phases[count:, None]
-        return walkers._replace(occupation=tuple(z * factors for z in walkers.occupation))
+        return tuple(np.asarray(z) * factors for z in draw(excitations, random))
 
-    target = Target(bands.model, bands.state, bands.geometry)
-    sampler = Replay(target, list(map(in_own_phases, moves)))
+    sampler = Replay(Target(bands.model, bands.state, bands.geometry), on_device(moves))
     sums = Accumulators(vmc, context, TwistDistribution.of(np.ones(1), Ranks()), SWEEPS)
-    start = chain._replace(point=in_own_phases(chain.point))
+    start = chain._replace(point=on_device(chain.point))
     response = response_for(sums.observer, bands)
     drawn = samples(sampler, start, context.random, sums.observer, response)
-    for sweep in range(SWEEPS):
-        sums.add(next(drawn)[1], bands, 0, sweep)
+    with mock.patch.object(occupations, "draw", in_own_phases):
+        for sweep in range(SWEEPS):
+            sums.add(next(drawn)[1], bands, 0, sweep)
     sums.end_twist(bands, 0)
     return sums.result()[0]
 

@@ -29,7 +29,7 @@ def disordered(atoms: int) -> Atoms:
 
 def sample(atoms: int) -> Work:
     """A move, and energy, forces and stress after it, at one twist. A GPU has its own walkers."""
-    sampling = {"samples": 10**7} if gpu_memory() else {"walkers": CPU_WALKERS[atoms]}
+    sampling = {} if gpu_memory() else {"walkers": CPU_WALKERS[atoms]}
     options = {"optimization_steps": 0, "bulk": False, "twist": [0.25] * 3, "sampling": sampling}
     engine, times = Engine(settings := resolve(options=options)), []
     engine.optimize(to_system(disordered(atoms), settings))

@@ -58,13 +58,21 @@ def test_chunks_shrink_until_the_compiler_says_that_they_fit(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("repeats", "samples", "expected"), [(2, 10**7, 3852), (2, 16_384, 1024), (4, 10**7, 512)]
+    ("repeats", "samples", "twists", "on_cpu", "on_gpu"),
+    [
+        (2, 10**7, 1, 512, 15_420),
+        (2, 16_384, 1, 512, 1024),
+        (4, 10**7, 1, 512, 512),
+        (2, 65_536, 108, 40, 148),
+    ],
 )
-def test_a_gpu_gets_more_walkers_while_the_samples_allow(monkeypatch, repeats, samples, expected):
-    arguments = resolve(options={"samples": samples}), bcc(repeats, 1.31), 1, Ranks()
-    assert walkers_per_rank(*arguments) == 512
+def test_a_gpu_gets_more_walkers_while_the_samples_allow(
+    monkeypatch, repeats, samples, twists, on_cpu, on_gpu
+):
+    arguments = resolve(options={"samples": samples}), bcc(repeats, 1.31), twists, Ranks()
+    assert walkers_per_rank(*arguments) == on_cpu
     monkeypatch.setattr(compiler, "gpu_memory", lambda: 2**35)
-    assert walkers_per_rank(*arguments) == expected
+    assert walkers_per_rank(*arguments) == on_gpu
 
 
 @pytest.mark.parametrize("twist", [(0, 0, 0), (0.1, 0.2, 0.3)])

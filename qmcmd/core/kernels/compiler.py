@@ -78,7 +78,7 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
                     return on_cpu()(*arguments)
                 constants, data = arguments[:static], arguments[static:]
                 leaves, structure = jax.tree.flatten(data)
-                if (key := (constants, structure, *map(jax.typeof, leaves))) not in on_gpu:
+                if (key := (constants, structure, *map(_kind, leaves))) not in on_gpu:
                     bound = functools.partial(function, *constants)
                     on_gpu[key] = fitted(bound, data, memory // 2, jax.default_backend())
                 return on_gpu[key](*data)
@@ -86,6 +86,11 @@ def kernel(static: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]
         return call
 
     return decorate
+
+
+def _kind(leaf: Any) -> tuple:
+    """Several times quicker than `jax.typeof`, which a short kernel would wait for."""
+    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))
 
 
 def beside_others() -> contextlib.AbstractContextManager[Any]:

@@ -52,6 +52,12 @@ def _with_squares(total: np.ndarray, largest: np.ndarray, deviations: np.ndarray
     return total + squares.sum(0), xp.partition(pool, len(pool) - FEW, axis=0)[-FEW:]
 
 
+@where_the_data_is()
+def _with_time(total: np.ndarray, timed: np.ndarray, time: int, *values: np.ndarray) -> tuple:
+    stacked = namespace(values).stack(values)
+    return total + stacked, timed + time * stacked
+
+
 class Drift:
     """Each walker's linear trend in time."""
 
@@ -62,11 +68,12 @@ class Drift:
 
     def add(self, values: np.ndarray, weights: np.ndarray) -> None:
         """`values` (W,) are already times their `weights`."""
-        both = namespace(values).stack([values, weights])
-        self._sum, self._timed = self._sum + both, self._timed + self._count * both
+        if not self._count:
+            self._sum = self._timed = np.zeros((2, len(values)))
+        self._sum, self._timed = _with_time(self._sum, self._timed, self._count, values, weights)
         self._count += 1
 
     def trends(self) -> np.ndarray:
         """(W,) values whose mean is zero in equilibrium."""
-        values, weights = np.asarray(self._timed - (self._count - 1) / 2 * self._sum)
+        values, weights = np.asarray(self._timed) - (self._count - 1) / 2 * np.asarray(self._sum)
         return np.asarray(values - weights * np.divide(*np.asarray(self._sum).sum(1)))

@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import softmax
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.kernels.placement import namespace, where_the_data_is
+from qmcmd.core.kernels.placement import namespace, on_device, where_the_data_is
 from qmcmd.core.kernels.types import PyTree
 from qmcmd.core.lattice import DILATION
 from qmcmd.core.ranks import Ranks
@@ -39,7 +39,7 @@ class OrbitalResponse:
     ) -> None:
         """`weights` are those of the twists. The dipole is fitted on the `first` walkers."""
         self._weights, self._ranks = weights, ranks
-        self._dipole = _fitted_dipole(first, bands, ranks)
+        self._dipole = on_device(_fitted_dipole(first, bands, ranks))
         self._sums: list[Any] = [0.0] * len(weights)  # (W, p) at each twist
         self._counts = np.zeros(len(weights))  # a walker's weighted samples
         self._occupations: list[Any] = [0.0] * len(weights)  # (p,) at each twist
@@ -156,13 +156,14 @@ class _Covariance(NamedTuple):
     products: list[Any]
     totals: list[Any]
 
-    @classmethod
-    def of(cls, first: LocalObservables) -> "_Covariance":
+    @staticmethod
+    @where_the_data_is()
+    def of(first: LocalObservables) -> "_Covariance":
         """Zeros, for the derivatives in the bands and the dipole."""
-        energy, (d_log_psi, _, dipoles) = np.asarray(first.energy), first.bands
+        energy, (d_log_psi, _, dipoles), xp = first.energy, first.bands, namespace(first)
         forms = [*((each.shape, each.dtype) for each in d_log_psi), (dipoles.shape[:2], float)]
-        products, totals = ([namespace(first).zeros(*form) for form in forms] for _ in range(2))
-        return cls(energy.real.mean(), np.zeros(len(energy)), 0 * energy, products, totals)
+        products, totals = ([xp.zeros(*form) for form in forms] for _ in range(2))
+        return _Covariance(energy.real.mean(), xp.zeros(len(energy)), 0 * energy, products, totals)
 
     def added(
         self, weights: np.ndarray, energy: np.ndarray, d_log_psi: PyTree, spread: PyTree

@@ -14,6 +14,7 @@ from qmcmd.qmc.optimization.natural_gradient import Batch
 from qmcmd.qmc.sampling.sampler import Chain, Move, Point, Sampler
 from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
+from qmcmd.qmc.wavefunction.orbitals import occupations
 from qmcmd.qmc.wavefunction.response import band_contribution, mean_derivatives
 
 CLIP = 8.0  # mean absolute deviations of the local energy
@@ -105,14 +106,15 @@ def sample_batch(
     """
     trial, state, geometry = sampler.target
     walkers, all_walkers = len(chain.electrons), ranks.count(chain.electrons)
-    points, weights = [(chain.electrons, chain.point.occupation)], np.ones(walkers)
+    points, weights = [(chain.electrons, chain.point.excitations)], np.ones(walkers)
     if last_move is not None:
         start, move = last_move
-        points = [(np.asarray(start.electrons), start.occupation), (move.proposed, move.occupation)]
+        ends = (start.electrons, start.excitations), (move.proposed, move.excitations)
+        points = [(np.asarray(x), excitations) for x, excitations in ends]
         weights = 2 * np.concatenate([1 - move.probability, move.probability])
 
     # One of each walker's two occupations will do for a gradient.
-    points = [(electrons, _first_of_two(occupation)) for electrons, occupation in points]
+    points = [(x, _first_of_two(occupations.draw(each, random))) for x, each in points]
 
     def local_energy(electrons: np.ndarray, occupation: PyTree) -> Array:
         occupied = state._replace(occupation=occupation)

@@ -11,6 +11,7 @@ later. A probe is a walker with one electron moved to a random place, and a chan
 counts as curvature. Its weight |Psi_probe / Psi|^(1/2) rises long before the density would.
 """
 
+import jax
 import numpy as np
 
 from qmcmd.core.kernels.placement import namespace
@@ -28,7 +29,7 @@ def probes(
     sampler: Sampler, chain: Chain, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Electrons (W, N, 3) and the weights (W,) of their rows; None if there is no vacuum."""
-    nuclei, cell, _ = sampler.target.geometry
+    nuclei, cell, _ = jax.device_get(sampler.target.geometry)
     if cell is None:
         return None
     walkers, count, _ = chain.electrons.shape

@@ -2,8 +2,7 @@
 
 All electrons move at once, and a path of n leapfrog steps travels as far as n^2 drift-diffusion
 moves. Any force field keeps the path reversible and its volume constant, so the drift can be
-limited near nodes at no cost in exactness. Paths see the sum over occupations, and each path's end
-draws an occupation of its own.
+limited near nodes at no cost in exactness. Paths see the sum over occupations.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.placement import placed, where_the_data_is
+from qmcmd.core.kernels.placement import placed
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
 from qmcmd.core.lattice import wrap
 from qmcmd.qmc.sampling.sampler import (
@@ -25,12 +24,9 @@ from qmcmd.qmc.sampling.sampler import (
     metropolis,
     typical_drift,
 )
-from qmcmd.qmc.wavefunction.orbitals import occupations
 
 MOST_LEAPFROG_STEPS = 24
 DRIFT_LIMIT = 2.0  # times the typical drift
-
-_wrapped = where_the_data_is()(wrap)
 
 
 class HamiltonianMonteCarlo(NamedTuple):
@@ -39,14 +35,14 @@ class HamiltonianMonteCarlo(NamedTuple):
     acceptance: float
 
     def init(self, electrons: np.ndarray, step: float, random: Generator) -> Chain:
-        point = self.evaluate(electrons, random)
+        point = self.evaluate(electrons)
         return Chain(point, step, typical_drift(point))
 
-    def evaluate(self, electrons: AnyArray, random: Generator) -> Point:
+    def evaluate(self, electrons: AnyArray) -> Point:
         """By a path of no length, which needs no kernel of its own."""
         still, zeros = np.zeros(electrons.shape), np.zeros(len(electrons))
         path = Point(electrons, zeros, still), still, zeros, 1, np.float64(1)
-        return self._propose(random, *path)[0]
+        return self._propose(*path)[0]
 
     def burn_in(self, chain: Chain, random: Generator) -> Chain:
         """The drift leads a walker from anywhere."""
@@ -59,7 +55,7 @@ class HamiltonianMonteCarlo(NamedTuple):
         steps = chain.step * random.uniform(0.6, 1.3, walkers)
         steps[random.random(walkers) < 0.05] /= 4
         path = random.standard_normal(start.electrons.shape), steps, count
-        proposal = self._propose(random, start, *path, DRIFT_LIMIT * chain.typical_drift)
+        proposal = self._propose(start, *path, DRIFT_LIMIT * chain.typical_drift)
         point, move = metropolis(start, *proposal, random.random(walkers), chain.guide)
         return chain._replace(point=point), move
 
@@ -67,12 +63,8 @@ class HamiltonianMonteCarlo(NamedTuple):
         step = min(chain.step * np.exp(acceptance - self.acceptance), self.path_length / 2)
         return chain._replace(step=float(step), typical_drift=typical_drift(chain.point))
 
-    def _propose(self, random: Generator, start: Point, *path: Any) -> tuple[Point, np.ndarray]:
-        found = propose(*self.target, start._replace(occupation=()), *path)
-        end, log_ratio, excitations = placed(found)
-        drawn = tuple(occupations.draw(each, random) for each in excitations)
-        electrons = _wrapped(end.electrons, self.target.geometry.cell)
-        return end._replace(electrons=electrons, occupation=drawn), log_ratio
+    def _propose(self, start: Point, *path: Any) -> tuple[Point, np.ndarray]:
+        return placed(propose(*self.target, start._replace(excitations=()), *path))
 
 
 def _kick(drift: Array, step: Array, longest_drift: Array) -> Array:
@@ -98,8 +90,8 @@ def propose(
     steps: Array,
     count: Array,
     longest_drift: Array,
-) -> tuple[Point, Array, PyTree]:
-    """The end of each walker's path, its log Metropolis ratio (W,), and the excitations there.
+) -> tuple[Point, Array]:
+    """The end of each walker's path, and its log Metropolis ratio (W,).
 
     `momenta` (W, N, 3) are standard normal, `steps` (W,) in bohr, `count` the leapfrog steps.
     """
@@ -111,18 +103,19 @@ def propose(
 
     def path(
         x: Array, log_density: Array, drift: Array, p: Array, step: Array
-    ) -> tuple[Point, Array, PyTree]:
+    ) -> tuple[Point, Array]:
         def leapfrog(index: int, carry: PyTree) -> PyTree:
-            (x, _, drift, _), p, _ = carry
+            (x, _, drift, _), p = carry
             p = p + _kick(drift, step, longest_drift)
             x = x + step * p
             (log_psi, excitations), drift = log_and_drift(x)
-            end = Point(x, 2 * log_psi.astype(x.dtype), drift)
-            return end, p + _kick(drift, step, longest_drift), excitations
+            end = Point(x, 2 * log_psi.astype(x.dtype), drift, excitations)
+            return end, p + _kick(drift, step, longest_drift)
 
-        first = Point(x, log_density, drift), p, blank
-        end, final, excitations = jax.lax.fori_loop(0, count, leapfrog, first)
+        first = Point(x, log_density, drift, blank), p
+        end, final = jax.lax.fori_loop(0, count, leapfrog, first)
         heating = (jnp.sum(final**2) - jnp.sum(p**2)) / 2
-        return end, end.log_density - log_density - heating, excitations
+        end = end._replace(electrons=wrap(end.electrons, geometry.cell))
+        return end, end.log_density - log_density - heating
 
     return over_walkers(path, *start[:3], momenta, steps)  # type: ignore[arg-type]

@@ -18,7 +18,8 @@ from qmcmd.core.ions import species
 from qmcmd.core.kernels.arrays import materialise, product
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.pairs import cell_volume, pairs
-from qmcmd.core.kernels.types import Array, Geometry, State, with_precision
+from qmcmd.core.kernels.placement import on_device
+from qmcmd.core.kernels.types import AnyArray, Array, Geometry, State, with_precision
 from qmcmd.core.kernels.waves import plane_waves, wave_vectors
 from qmcmd.qmc.sampling.sampler import Point, Target
 from qmcmd.qmc.wavefunction import long_range
@@ -80,13 +81,13 @@ class PairJastrow(NamedTuple):
         return materialise(polynomial * (1 - t) ** 2).sum(0)
 
 
-def fit(target: Target, point: Point) -> np.ndarray:
+def fit(target: Target, point: Point) -> AnyArray:
     """The coefficients, by least squares on the gradients at a few of the walkers."""
     count = math.ceil(FITTED_ELECTRONS / point.electrons.shape[1])
     table = np.asarray(_gradients(*target, point.electrons[:count], point.drift[:count]))
     rows = table[np.isfinite(table).all(-1)].astype(float)
     found = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-5)[0]
-    return found.reshape(-1, POLYNOMIALS + long_range.BASIS_SIZE).astype(table.dtype)
+    return on_device(found.reshape(-1, POLYNOMIALS + long_range.BASIS_SIZE).astype(table.dtype))
 
 
 @kernel()

@@ -29,14 +29,14 @@ class Point(NamedTuple):
     electrons: AnyArray  # (W, N, 3)
     log_density: AnyArray  # (W,): log |Psi|^2, summed over occupations
     drift: AnyArray  # (W, N, 3): half its gradient
-    occupation: PyTree = ()  # drawn for these electrons
+    excitations: PyTree = ()  # from which `occupations.draw` gives these electrons an occupation
 
 
 class Move(NamedTuple):
-    proposed: np.ndarray  # (W, N, 3)
+    proposed: AnyArray  # (W, N, 3)
     probability: np.ndarray  # (W,) of acceptance
     accepted: np.ndarray  # (W,)
-    occupation: PyTree  # of the proposed walkers
+    excitations: PyTree  # of the proposed walkers
     weight: np.ndarray  # (W,) of the proposed walkers; see `weight_of`
 
 
@@ -56,8 +56,7 @@ class Chain(NamedTuple):
 
     def stay(self) -> Move:
         """Where the walkers are, as a move that is always accepted."""
-        surely, point = np.ones(len(electrons := self.electrons)), self.point
-        return Move(electrons, surely, surely > 0, point.occupation, weight_of(point, self.guide))
+        return _staying(self.point, self.guide)
 
 
 class Sampler(Protocol):
@@ -99,6 +98,12 @@ def weight_of(point: Point, guide: float) -> Any:
     return (1 + ((guide * point.drift.astype(float)) ** 2).sum((1, 2)) ** 2) ** -0.5
 
 
+@where_the_data_is()
+def _staying(point: Point, guide: float) -> Move:
+    surely = namespace(point).ones(len(point.electrons))
+    return Move(point.electrons, surely, surely > 0, point.excitations, weight_of(point, guide))
+
+
 def typical_drift(point: Point) -> float:
     return np.float64(np.median(np.linalg.norm(np.asarray(point.drift), axis=(1, 2))) + 5e-7)
 
@@ -114,7 +119,7 @@ def metropolis(
     weight = weight_of(end, guide)
     log_ratio = log_ratio + xp.log(weight_of(start, guide) / weight)
     probability = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
-    move = Move(end.electrons, probability, uniform < probability, end.occupation, weight)
+    move = Move(end.electrons, probability, uniform < probability, end.excitations, weight)
     return select(move.accepted, end, start), move
 
 

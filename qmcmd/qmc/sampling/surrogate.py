@@ -24,7 +24,7 @@ from numpy.random import Generator
 
 from qmcmd.core.kernels.arrays import expand, materialise, product
 from qmcmd.core.kernels.compiler import kernel, over_walkers
-from qmcmd.core.kernels.placement import placed
+from qmcmd.core.kernels.placement import placed, where_the_data_is
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, with_precision
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.pair_jastrow import SAME, PairJastrow, fit
@@ -78,7 +78,7 @@ class SurrogateSweeps(NamedTuple):
             short = self.hamiltonian._replace(path_length=LEAPFROG_STEPS * step)
             return short.step(chain._replace(step=step), random)
         end, of_sigma = self._propose(chain, random)
-        log_ratio = end.log_density - start.log_density - of_sigma
+        log_ratio = _log_ratio(start, end, of_sigma)
         point, move = metropolis(start, end, log_ratio, random.random(len(log_ratio)), chain.guide)
         return chain._replace(point=point), move
 
@@ -88,7 +88,12 @@ class SurrogateSweeps(NamedTuple):
     def _propose(self, chain: Chain, random: Generator) -> tuple[Point, AnyArray]:
         seeds = random.integers(2**63, size=len(electrons := chain.point.electrons))
         end, of_sigma = placed(sweep(*self.target, chain.fitted, electrons, seeds))
-        return self.hamiltonian.evaluate(end, random), of_sigma
+        return self.hamiltonian.evaluate(end), of_sigma
+
+
+@where_the_data_is()
+def _log_ratio(start: Point, end: Point, of_sigma: AnyArray) -> AnyArray:
+    return end.log_density - start.log_density - of_sigma
 
 
 @kernel()

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from qmcmd.core.kernels import compiler
+from qmcmd.core.kernels.placement import namespace, on_device, where_the_data_is
+from qmcmd.core.kernels.types import AnyArray
 from qmcmd.core.lattice import wrap
 from qmcmd.core.system import System
 
@@ -33,11 +36,17 @@ def follow(electrons: np.ndarray, old: System, new: System) -> np.ndarray:
         stretch = np.linalg.solve(old.cell, new.cell)
         electrons, origins = electrons @ stretch, origins @ stretch
 
-    def shifted(walker: np.ndarray) -> np.ndarray:
-        vectors = walker[:, None] - origins
-        if new.cell is not None:
-            vectors -= np.round(vectors @ np.linalg.inv(new.cell)) @ new.cell
-        weights = (np.sum(vectors**2, axis=-1) + 1e-12) ** -2
-        return walker + weights @ (new.positions - origins) / weights.sum(1, keepdims=True)
+    # One walker's pairs fit a CPU's cache.
+    parts = [on_device(electrons)] if compiler.gpu_memory() else electrons[:, None]
+    return np.concatenate([_shifted(each, origins, new.positions, new.cell) for each in parts])
 
-    return wrap(np.stack([shifted(walker) for walker in electrons]), new.cell)
+
+@where_the_data_is()
+def _shifted(
+    electrons: AnyArray, old: np.ndarray, new: np.ndarray, cell: np.ndarray | None
+) -> AnyArray:
+    xp, vectors = namespace(electrons), electrons[:, :, None] - old
+    if cell is not None:
+        vectors -= xp.round(vectors @ xp.linalg.inv(cell)) @ cell
+    weights = (xp.sum(vectors**2, axis=-1) + 1e-12) ** -2
+    return wrap(electrons + weights @ (new - old) / weights.sum(-1, keepdims=True), cell)

@@ -22,6 +22,7 @@ from qmcmd.qmc.vmc.state import Context, VMCState, Walkers
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP
 from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.qmc.wavefunction.orbitals import occupations
 from qmcmd.settings import VMCSettings
 
 FIRST_ROUND = 16  # sweeps, from which the number that a wanted error needs is foreseen
@@ -50,7 +51,7 @@ def samples(
 
     def evaluate(move: Move) -> LocalObservables:
         _, state, geometry = sampler.target
-        state = state._replace(occupation=move.occupation)
+        state = state._replace(occupation=occupations.draw(move.excitations, random))
         local = placed(observe(observer, state, response, geometry, move.proposed))
         if not _are_finite(local.energy, local.d_log_psi):
             raise CalculationError(

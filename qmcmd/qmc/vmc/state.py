@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core.kernels.placement import on_device
 from qmcmd.core.kernels.types import Geometry
 from qmcmd.core.progress import Report, silent
 from qmcmd.core.ranks import Ranks
@@ -54,10 +55,8 @@ class Walkers(NamedTuple):
     def chain(
         self, twist: int, bands: Bands, setup: Setup, context: "Context"
     ) -> tuple[Sampler, Chain]:
-        target, settings = (
-            Target(bands.model, bands.state, bands.geometry),
-            context.settings.sampling,
-        )
+        target = Target(bands.model, bands.state, on_device(bands.geometry))
+        settings = context.settings.sampling
         hmc = HamiltonianMonteCarlo(target, settings.path_length, settings.acceptance)
         sampler: Sampler = SurrogateSweeps(hmc) if setup.method.is_swept else hmc
         return sampler, sampler.init(self.electrons[twist], self.step, context.random)

@@ -21,8 +21,9 @@ FURTHEST_FOLLOWED = 1.0  # bohr; past this move of a nucleus, a geometry counts 
 LARGEST_STRAIN = 0.25  # since the cell was reduced
 # Costs in samples: of a sweep by itself, times the squared electrons; of equilibrating a walker.
 SWEEP_OVERHEAD, EQUILIBRATION = 1500, 2
-# A GPU gets so many pairs of electrons at once, while each walker still gives so many samples.
-GPU_PAIRS, FEWEST_SWEEPS = 2**20, 16
+# On a GPU that overhead is the calls of a sweep's kernels. It gets at most so many pairs of
+# electrons at once, and each walker gives at least so many samples, on a small grid and a large.
+GPU_OVERHEAD, GPU_PAIRS, FEWEST_SWEEPS = 2**20, 2**22, (16, 4)
 
 
 def walkers_per_rank(settings: VMCSettings, system: System, twists: int, ranks: Ranks) -> int:
@@ -35,11 +36,15 @@ def walkers_per_rank(settings: VMCSettings, system: System, twists: int, ranks: 
     most = math.ceil(fours / min(twists, TWISTS_PER_STEP))
     samples = (settings.samples or settings.sampling.samples) / (ranks.size * twists)
     groups, pairs = min(ranks.size, twists), system.electrons**2 + 16  # groups pool their walkers
-    if twists > TWISTS_PER_STEP:
-        balanced = math.sqrt(samples * SWEEP_OVERHEAD / (groups * pairs * EQUILIBRATION))
-        most = min(max(round(fours / twists), round(balanced / 4), 1), most)
+
+    def balanced(overhead: int) -> float:
+        return math.sqrt(samples * overhead / (groups * pairs * EQUILIBRATION))
+
+    if is_large := twists > TWISTS_PER_STEP:
+        most = min(max(round(fours / twists), round(balanced(SWEEP_OVERHEAD) / 4), 1), most)
     if compiler.gpu_memory():
-        most = max(most, int(min(GPU_PAIRS / (groups * pairs), samples / FEWEST_SWEEPS) / 4))
+        limits = GPU_PAIRS / (groups * pairs), samples / FEWEST_SWEEPS[is_large]
+        most = max(most, int(min(balanced(GPU_OVERHEAD), *limits) / 4))
     return 4 * most
 
 

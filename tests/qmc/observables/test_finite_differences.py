@@ -18,6 +18,7 @@ from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling import walkers
 from qmcmd.qmc.vmc.measuring import samples
 from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.qmc.wavefunction.orbitals import occupations
 from qmcmd.qmc.wavefunction.response import coordinate_count, deform
 from qmcmd.settings import EstimatorSettings
 
@@ -84,7 +85,7 @@ def test_estimators_equal_the_derivative_of_the_reweighted_energy(system, sweeps
 
     # The slopes of the log density need no statistics. Its norm is arbitrary.
     x, probe = chain.electrons, random.standard_normal(count)
-    filled = state._replace(occupation=chain.point.occupation)
+    filled = state._replace(occupation=occupations.draw(chain.point.excitations, random))
     d_log_psi = 2 * observe(observer, filled, response, geometry, x).d_log_psi.real @ probe
     expected = (moved(STEP * probe)(x)[0] - moved(-STEP * probe)(x)[0]) / (2 * STEP)
     np.testing.assert_allclose(d_log_psi - d_log_psi.mean(), expected - expected.mean(), atol=1e-4)

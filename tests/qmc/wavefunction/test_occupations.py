@@ -71,7 +71,7 @@ def test_drawn_determinants_stand_for_the_sum_over_occupations():
     log, (excitations,) = log_mixture([block], np.zeros((COUNT, 3)))
     assert 2 * float(log) == pytest.approx(np.log(weights.sum()))
 
-    drawn = occupations.draw(np.broadcast_to(excitations, (20_000, COUNT, 3)), random)
+    (drawn,) = occupations.draw((np.broadcast_to(excitations, (20_000, COUNT, 3)),), random)
     _, found = with_slope(*(a[:, :COUNT] + a[:, COUNT:] @ drawn for a in (orbitals, change)))
     np.testing.assert_allclose(found.mean(1), np.average(slopes, weights=weights))
     square = np.average(np.abs(slopes) ** 2, weights=weights)

@@ -84,8 +84,8 @@ def mean_level(log_weights: Array, levels: Array, count: int) -> Array:
     return jax.jvp(log_total, (log_weights,), (levels,))[1]
 
 
-def draw(excitations: AnyArray, random: np.random.Generator) -> AnyArray:
-    """Z (W, 2, spare, n) of two determinants, det(M + E Z), that stand for all occupations here.
+def draw(excitations: tuple[AnyArray, ...], random: np.random.Generator) -> tuple[AnyArray, ...]:
+    """Each spin's Z (W, 2, spare, n), of two determinants det(M + E Z) that stand for the mixture.
 
     M and E hold the lowest and the spare bands at a walker's electrons, and `excitations` are
     U = M^-1 E (W, n, spare). Rotate the bands so that only n of them are nonzero there. Then one
@@ -94,11 +94,15 @@ def draw(excitations: AnyArray, random: np.random.Generator) -> AnyArray:
     has over the occupations. Drawing just one would bring in the heavy tails of its nodes.
     The second determinant has the opposite signs, which cancels most of their noise.
     """
-    walkers, count, spare = excitations.shape
-    return _admixtures(excitations, random.integers(2, size=(walkers, spare, count)) > 0)
+    signs = tuple(random.integers(2, size=each.shape, dtype=bool) for each in excitations)
+    return _of_each_spin(excitations, signs)
 
 
 @where_the_data_is()
+def _of_each_spin(excitations: tuple[AnyArray, ...], signs: tuple[AnyArray, ...]) -> tuple:
+    return tuple(map(_admixtures, excitations, signs))
+
+
 def _admixtures(excitations: AnyArray, is_plus: AnyArray) -> AnyArray:
     """In O(n spare^2), from the bands that each determinant leaves empty.
 
@@ -119,9 +123,9 @@ def _admixtures(excitations: AnyArray, is_plus: AnyArray) -> AnyArray:
         v = column + xp.where(pivot == 0, 1, xp.sign(pivot)) * length * (rows == row)
         reflectors.append(v / xp.sqrt(length * (length + abs(pivot))))
         rest = reflected(reflectors[-1], rest[..., 1:])
-    signs = 2.0 * is_plus.mT - 1
+    signs = 2.0 * is_plus - 1
     empty = xp.concatenate([xp.concatenate([identity, each], 1) for each in (-signs, signs)], 2)
     for v in reversed(reflectors):
         empty = reflected(v, empty)
-    adjoint = empty.conj().mT.reshape(walkers, 2, spare, -1)
+    adjoint = empty.conj().mT.reshape(walkers, 2, spare, count + spare)
     return -xp.linalg.solve(adjoint[..., count:], adjoint[..., :count]).astype(excitations.dtype)
