@@ -64,7 +64,7 @@ CASES = {
         SAMPLING | BANDS | {"_contracted", "_level_gradient", "_diagonalised", "_counted"},
     ),
     "surrogate transitions": (
-        System([2] * 2, FOUR_SITES[:2], TRICLINIC, twist=(0.1, 0.2, 0.3)),
+        System([2] * 2, FOUR_SITES[:2], 0.9 * TRICLINIC, twist=(0.1, 0.2, 0.3)),
         {},
         {"sweep", "_gradients"},
     ),
@@ -98,7 +98,7 @@ def test_every_kernel_compiles_and_fits(case, on_a100, monkeypatch):
     monkeypatch.setattr(compiler, "gpu_memory", lambda: MEMORY)
     monkeypatch.setattr(size_correction, "DENSE_SPAN", 100)
     monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
-    monkeypatch.setattr(method, "FEWEST_SWEPT", 4 if case == "surrogate transitions" else 32)
+    monkeypatch.setattr(method, "FEWEST_SWEPT", 4 if case == "surrogate transitions" else 48)
     run = engine(optimization_steps=2, **options)
     run.optimize(system)
     assert np.isfinite(run.measure().forces).all()

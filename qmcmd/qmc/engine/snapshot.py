@@ -80,8 +80,9 @@ def from_tree(tree: Tree, context: Context) -> VMCState:
     curvature = Curvature(**tree["curvature"]) if "curvature" in tree else None
     parameters, origin, age = map(tree["model"].__getitem__, ("parameters", "origin", "age"))
     hamiltonian = Hamiltonian.of(system.ions, plain["ewald_cell"], tolerance)
+    method = Method.of(system, context.settings, first_cell=plain["first_cell"])
     return VMCState(
-        Setup(system, hamiltonian, **plain, method=Method.of(system, context.settings)),
+        Setup(system, hamiltonian, **plain, method=method),
         WaveFunction(model, layout.pack(parameters), origin, age, tree.get("scatter"), curvature),
         Walkers(tuple(_own_walkers(tree["walkers"], system, context)), tree["step"]),
         Training(*map((tree["training"] | history).get, TRAINING_KEYS)),

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from qmcmd.core.lattice import wigner_seitz_radius
 from qmcmd.core.system import System
 from qmcmd.qmc.optimization import stopping
 from qmcmd.settings import VMCSettings
@@ -11,7 +14,9 @@ WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / wa
 # With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
 # stretch of their spiky variance is level by chance.
 PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
-FEWEST_SWEPT, SWEPT_MOVES = 32, 2  # electrons, and moves to a sample
+# Sweeps gain nothing on 32 electrons at rs 1.95. Their steps go as rs, and would outgrow the atoms.
+FEWEST_SWEPT, LARGEST_SWEPT_RS = 48, 1.7
+SWEPT_MOVES = 2  # to a sample
 
 
 class Method(NamedTuple):
@@ -25,14 +30,21 @@ class Method(NamedTuple):
     removes_net_force: bool  # which is noise if Psi moves with the nuclei
 
     @classmethod
-    def of(cls, system: System, settings: VMCSettings, is_neural: bool = True) -> "Method":
+    def of(
+        cls,
+        system: System,
+        settings: VMCSettings,
+        is_neural: bool = True,
+        first_cell: np.ndarray | None = None,
+    ) -> "Method":
+        """A continued run gives its `first_cell`, so that a strain does not change its method."""
         choice, has_cores = settings.estimators, system.has_pseudopotentials
         # The paper's cutoffs keep the paper's density, and both ends of single moves.
         is_default, moves = choice.cutoff == "each_end", PSEUDOPOTENTIAL_MOVES if has_cores else 1
         may_shrink = choice.shrinkage and choice.control_variates and choice.epsilon != "scan"
         is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
         modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
-        is_swept = is_neural and is_default and _suits_sweeps(system)
+        is_swept = is_neural and is_default and _suits_sweeps(system, first_cell)
         return cls(
             is_swept=is_swept,
             is_guided=is_default,
@@ -45,7 +57,9 @@ class Method(NamedTuple):
         )
 
 
-def _suits_sweeps(system: System) -> bool:
+def _suits_sweeps(system: System, first_cell: np.ndarray | None) -> bool:
     """A core's electrons need steps of their own, and a pseudopotential's moves cost little."""
     is_light = not any(ion.has_core or ion.potential for ion in system.ions)
-    return system.cell is not None and system.electrons >= FEWEST_SWEPT and is_light
+    rs = system.rs if first_cell is None else wigner_seitz_radius(first_cell, system.electrons)
+    is_dense = rs is not None and rs <= LARGEST_SWEPT_RS
+    return is_light and is_dense and system.electrons >= FEWEST_SWEPT

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from engines import assert_agree, engine
-from systems import FOUR_SITES, TRICLINIC, assert_within, perturbed_model
+from systems import FOUR_SITES, TRICLINIC, assert_within, bcc, perturbed_model
 
 from qmcmd import System
 from qmcmd.core.estimate import Estimate
@@ -17,6 +17,7 @@ from qmcmd.qmc.sampling import surrogate, walkers
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.sampler import Target, equilibrate
 from qmcmd.qmc.vmc import method
+from qmcmd.settings import VMCSettings
 
 TWIST = 0.1, 0.45, 0.3
 CASES = {
@@ -108,7 +109,7 @@ def started(system, random, count, noise):
 @pytest.mark.parametrize(
     "case", [pytest.param(name, marks=[pytest.mark.slow] * (n > 1)) for n, name in enumerate(CASES)]
 )
-def test_a_guided_chain_is_reversible_and_has_the_density_of_psi(case):
+def test_a_guided_chain_has_the_density_of_psi(case):
     system, random = CASES[case], np.random.default_rng(0)
     sampler, chain = started(system, random, 4096, noise=0.15)
     weights, electrons, logs = quadrature(system, sampler.target, random)
@@ -129,9 +130,21 @@ def test_a_guided_chain_is_reversible_and_has_the_density_of_psi(case):
     miss, error = Estimate.of(np.mean(weights * series, 0) / weights.mean())
     assert_within((miss, np.hypot(error, known_to)), 0, largest_error=0.01)
     assert np.mean(accepted) < 0.9  # so the surrogate alone would not do
-    # In detailed balance <f(x) g(x')> = <g(x) f(x')>.
-    flows = np.mean(series[:-1, :, :, None] * series[1:, :, None], 0)
-    assert_within(Estimate.of((flows - flows.mT)[:, *np.triu_indices(4, 1)]), 0)
+
+
+def test_sweeps_are_in_detailed_balance():
+    """Then <f(x) g(x')> = <g(x) f(x')>. An electron that moves first makes room for the next."""
+    system, random = CASES["real"], np.random.default_rng(0)
+    sampler, chain = started(system, random, 4096, noise=0.15)
+    electrons, series = chain.electrons, []
+    for _ in range(200):
+        seeds = random.integers(2**63, size=len(electrons))
+        electrons = np.asarray(surrogate.sweep(*sampler.target, chain.fitted, electrons, seeds)[0])
+        series.append(np.exp(2j * np.pi * electrons @ np.linalg.inv(system.cell)))
+    series = np.array(series[20:])
+    flows = np.einsum("twia,twja->wij", series[:-1], series[1:].conj()).real / (len(series) - 1)
+    imbalance = Estimate.of((flows - flows.mT)[:, *np.triu_indices(4, 1)])
+    assert_within(imbalance, 0, largest_error=0.003)
 
 
 def test_walkers_move_where_the_surrogate_is_no_guide():
@@ -162,3 +175,13 @@ def test_a_whole_calculation_agrees_with_hamiltonian_monte_carlo_and_resumes(mon
     reference = other.measure()
     for name, largest in ("energy", 0.003), ("forces", 0.01), ("pressure", 1e-4):
         assert_agree(getattr(swept, name), getattr(reference, name), largest)
+
+
+def test_only_large_dense_cells_are_swept_and_never_under_the_papers_cutoffs():
+    def is_swept(system, **estimators):
+        return method.Method.of(system, VMCSettings(estimators=estimators)).is_swept
+
+    assert is_swept(bcc(3, 1.3))
+    assert not is_swept(bcc(2, 1.3))
+    assert not is_swept(bcc(3, 3.0))
+    assert not is_swept(bcc(3, 1.3), cutoff="one_point")
