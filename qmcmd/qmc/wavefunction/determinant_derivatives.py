@@ -82,7 +82,7 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
     matrices = filled(orbitals, block.occupation)
     log, sign, inverse = invert(matrices[0])
 
-    mixed = product(matrices[2:], inverse)
+    mixed = matrices[2:] @ inverse
     field = jnp.einsum("adii->aid", mixed)
     laplacian = (
         jnp.sum(field * positions.laplacian[..., None], axis=(0, 1))
