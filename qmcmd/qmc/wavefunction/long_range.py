@@ -15,7 +15,6 @@ from qmcmd.core.kernels.arrays import computed_once, contract
 from qmcmd.core.kernels.forward_laplacian import PairDerivatives
 from qmcmd.core.kernels.types import Array
 from qmcmd.core.kernels.waves import plane_waves
-from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
 
 LARGEST_WAVE = 4.4  # in 1 / rs; shorter waves are within reach of the short-range functions
 BASIS_SIZE = 5
@@ -75,7 +74,6 @@ def feature_derivatives(waves: Waves, electrons: Array) -> tuple[Both, Both]:
     """First for the electrons as sources, then for the nuclei."""
     g, count = waves.vectors, len(electrons)
     squares, outer = jnp.sum(g**2, axis=0), g[:, None] * g
-    distinct = jnp.stack([outer[a, b] for a, b in VOIGT])
     cos, sin = plane_waves(electrons, g)
     phases, turned = jnp.hstack([cos, sin]), jnp.hstack([sin, -cos])
 
@@ -109,7 +107,7 @@ def feature_derivatives(waves: Waves, electrons: Array) -> tuple[Both, Both]:
         assemble(
             (1, 0),
             -between_electrons(waves.weights[0], g, turned),
-            between_electrons(waves.weights[1], distinct, phases)[UNIT_STRAINS.argmax(0)],
+            between_electrons(waves.weights[1], outer, phases),
             own=waves.weights[0, 0] @ squares,  # the term j = i is a constant
         ),
         assemble(
