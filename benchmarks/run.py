@@ -15,7 +15,6 @@ import other_codes
 import potential
 import processes
 import pseudopotentials
-import scaling
 import storage
 import waiting
 
@@ -27,8 +26,6 @@ BENCHMARKS = {
     "compiler": kernels.compiler_options,
     "sizes": kernels.sizes,
     "share": kernels.matrix_product_share,
-    "scaling": scaling.model,
-    "host": scaling.host_share,
     "ranks": processes.two_ranks,
     "twists": processes.many_twists,
     "memory": processes.memory,

@@ -46,7 +46,7 @@ class SamplingSettings(SettingsGroup):
     twist_span: int = Field(default=1900, ge=1, le=20_000)
     """The least number of twists times electrons of an automatic grid."""
     path_length: float = Field(default=1.0, gt=0, le=10)
-    """How far a move carries each coordinate, in bohr (root mean square, before the drift)."""
+    """How far a Hamiltonian move carries a coordinate, in bohr (rms, before the drift)."""
     acceptance: float = Field(default=0.7, ge=0.1, le=0.95)
     """The fraction of accepted moves at which the leapfrog step aims."""
     ewald_tolerance: float = Field(default=1e-6, ge=1e-14, le=1e-3)
