@@ -55,7 +55,7 @@ def on_a100():
 
 WATER = np.array([[0, 0, 0], [1.43, 1.11, 0], [-1.43, 1.11, 0]])
 SAMPLING = {"propose", "observe", "terms_of", "local_energies", "parameter_derivatives", "gram"}
-BANDS = {"_admixtures", "_geometry_response", "_parameter_response"}
+BANDS = {"_of_each_spin", "_geometry_response", "_parameter_response"}
 CASES = {
     "molecule": (System([3, 1], [[0, 0, 0], [0, 0, 3]]), {}, SAMPLING),
     "twisted cell": (
@@ -72,7 +72,7 @@ CASES = {
     "pseudopotentials in a cell": (
         System([11, 11], 1.6 * FOUR_SITES[::2], 1.6 * TRICLINIC, None, (0.1, 0.2, 0.3), "ccecp"),
         {},
-        SAMPLING | BANDS - {"_admixtures"},
+        SAMPLING | BANDS - {"_of_each_spin"},
     ),
 }
 
