@@ -15,6 +15,7 @@ from qmcmd.core.lattice import minimum_image
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.sampling import surrogate, walkers
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
+from qmcmd.qmc.sampling.pair_jastrow import PairJastrow
 from qmcmd.qmc.sampling.sampler import Target, equilibrate
 from qmcmd.qmc.vmc import method
 from qmcmd.settings import VMCSettings
@@ -145,6 +146,27 @@ def test_sweeps_are_in_detailed_balance():
     flows = np.einsum("twia,twja->wij", series[:-1], series[1:].conj()).real / (len(series) - 1)
     imbalance = Estimate.of((flows - flows.mT)[:, *np.triu_indices(4, 1)])
     assert_within(imbalance, 0, largest_error=0.003)
+
+
+def test_sweeps_return_the_change_of_the_whole_surrogate_density():
+    """They sum it move by move. Here it is evaluated at both ends."""
+    random, system = np.random.default_rng(0), CASES["twisted, mixed, unequal spins"]
+    model, _, geometry, bands = perturbed_model(system)
+    jastrow = PairJastrow(model, geometry, 0.3 * random.standard_normal((3, 12)))
+    start, target = walkers.place(system, 16, random), (model, bands.state, geometry)
+    end, change = surrogate.sweep(*target, jastrow.coefficients, start, np.arange(16))
+
+    @jax.jit
+    @jax.vmap
+    def log_density(x):
+        total = 2 * jastrow.total(x)
+        for block in model.factors(bands.state, x, geometry)[2]:
+            orbitals = surrogate._orbitals(surrogate._with_floor(block, model), x[block.rows])
+            total += jax.numpy.linalg.slogdet(orbitals @ orbitals.conj().T)[1]
+        return total
+
+    assert np.std(change) > 0.3
+    np.testing.assert_allclose(change, log_density(end) - log_density(start), atol=1e-5)
 
 
 def test_walkers_move_where_the_surrogate_is_no_guide():
