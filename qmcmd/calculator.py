@@ -17,6 +17,7 @@ from ase.units import GPa
 
 from qmcmd.core.mpi import MPIRanks, launched_ranks
 from qmcmd.core.ranks import Ranks
+from qmcmd.core.units import OF_DMC
 from qmcmd.dynamics.source import NO_STRESS
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io import electrons
@@ -205,6 +206,8 @@ class QMCCalculator(Calculator, AbstractContextManager):
             for message in frame.warnings:
                 warnings.warn(message, stacklevel=2)
         self.results, self.errors = frame.results, frame.errors
+        for name in OF_DMC.keys() & frame.estimates.keys():
+            self.results[name], self.errors[name] = map(float, frame.estimates[name])
         self.force_covariance, self.size_correction = frame.noise, frame.size_correction
 
     def _continue_from(self, folder: RunFolder, atoms: Atoms) -> None:

@@ -58,6 +58,8 @@ class OptimizationSettings(SettingsGroup):
     """Limit on the first geometry's steps, where the stopping rule decides."""
     warm_steps: int = Field(default=10, ge=0, le=10**5)
     """Steps at each later geometry; up to six times as many after a move past 0.05 bohr."""
+    later_steps: int | None = Field(default=None, ge=0, le=10**5)
+    """If given, a cell that is too far for that starts from the last cell's, with so many steps."""
     tolerance: float = Field(default=5e-5, ge=0)
     """Stop once a quarter of the steps so far gained less than this, in Ha per electron."""
     rate: float = Field(default=0.3, gt=0, le=1)
@@ -174,6 +176,8 @@ class FitSettings(SettingsGroup):
     """In Å. By default the radius that holds 48 atoms, and at most 4.5 bonds or 6 Å."""
     terms: int = Field(default=200, ge=1, le=4000)
     """Basis functions over all elements, by default 200. Those for pairs are always kept."""
+    minutes: float | None = Field(default=None, ge=0)
+    """The time for training a network. By default it suits the labels, and is under an hour."""
 
 
 class TwistSettings(SettingsGroup):
@@ -223,6 +227,8 @@ class VMCSettings(TwistSettings):
     """At the first geometry. By default the stopping rule decides."""
     wavefunction: str | None = None
     """The start: a run's folder, `hydrogen` or `scratch`. By default `hydrogen` if it applies."""
+    dmc: bool = False
+    """Add the energy and pressure of diffusion Monte Carlo. Forces and stress stay variational."""
     network: WaveFunctionSettings = WaveFunctionSettings()
     sampling: SamplingSettings = SamplingSettings()
     optimization: OptimizationSettings = OptimizationSettings()

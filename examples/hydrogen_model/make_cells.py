@@ -25,17 +25,20 @@ def sites(count, random):
     return random.permutation(crystal.get_scaled_positions())[:count]
 
 
-def thermalise(positions, cell, molecules, temperature, steps, random):
-    """Brownian dynamics of screened protons, of which the first 2 x `molecules` are bonded."""
+def thermalise(positions, cell, molecules, temperature, steps, random, charges=None):
+    """Brownian dynamics of screened nuclei, of which the first 2 x `molecules` are bonded."""
     count = len(positions)
+    charges = np.ones(count) if charges is None else charges
     partner = np.arange(count) ^ 1
     bonded = (partner[:, None] == np.arange(count)) & (partner < 2 * molecules)
-    screening = 0.5 * (3 * np.linalg.det(cell) / (4 * np.pi * count)) ** (1 / 6)
+    screening = 0.5 * (3 * np.linalg.det(cell) / (4 * np.pi * charges.sum())) ** (1 / 6)
     for _ in range(steps):
         vectors = positions[:, None] - positions
         vectors -= np.round(vectors @ np.linalg.inv(cell)) @ cell
         r = np.linalg.norm(vectors, axis=-1) + 100 * np.eye(count)
-        repulsion = np.exp(-r / screening) / r * (1 / r + 1 / screening)
+        repulsion = (
+            np.outer(charges, charges) * np.exp(-r / screening) / r * (1 / r + 1 / screening)
+        )
         push = np.where(bonded, STIFFNESS * (BOND - r), np.minimum(repulsion, 0.5))
         drift = 0.5 * np.sum((push / r)[..., None] * vectors, axis=1)
         positions = positions + drift + temperature**0.5 * random.standard_normal((count, 3))

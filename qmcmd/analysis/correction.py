@@ -5,6 +5,7 @@ from typing import Any
 
 from qmcmd.analysis.averages import UNITS
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.units import OF_DMC
 from qmcmd.errors import InputError
 from qmcmd.io.folder import RunFolder
 
@@ -23,15 +24,16 @@ def lines(record: dict[str, Any] | None) -> list[str]:
     if not record:
         return []
     found = [f"Checked by QMC on {len(record['frames'])} frames, up to {record['frames'][-1]}:"]
-    for name in (name for name in UNITS if name in record["correction"]):
+    for name in (name for name in (*UNITS, *OF_DMC) if name in record["correction"]):
+        unit = UNITS[OF_DMC.get(name, name)]
         shift, total = (
             Estimate(record[part][name], record[part][f"{name}_error"])
             for part in ("correction", "corrected")
         )
         found.append(
-            f"  {name}: a correction of {shift} {UNITS[name]}, to a run too short for an average"
+            f"  {name}: a correction of {shift} {unit}, to a run too short for an average"
             if total.mean is None
-            else f"  {name} {total} {UNITS[name]}, after a correction of {shift}"
+            else f"  {name} {total} {unit}, after a correction of {shift}"
         )
     forces = Estimate(record["force_deviation"], record["force_deviation_error"])
     return [*found, f"  forces differ by {forces} eV/Å rms, without the noise"]

@@ -41,6 +41,7 @@ Structure = Annotated[Path, typer.Argument(help="Any file that ASE reads, or i-P
 STEPPING = {"md.timestep": float, "md.pressure": float, "md.flexible_cell": bool, "md.beads": int}
 THERMOSTAT = {"md.temperature": float, "md.friction": float}
 LIMITS = {"learn.minutes": float, "learn.target_error": float}
+DMC = {"dmc": bool}
 AnyJob = TypeVar("AnyJob", bound=Job)
 RunDirectory = Annotated[Path, typer.Argument(help="The folder of a run.")]
 
@@ -76,7 +77,7 @@ def inspect(structure: Structure, shared: Shared) -> None:
 
 
 @app.command()
-@with_options()
+@with_options(DMC)
 def forces(structure: Structure, shared: Shared) -> None:
     """Energy, forces and stress of one structure."""
     (job := _prepare(Forces, structure, shared)).run()
@@ -102,14 +103,14 @@ def relax(structure: Structure, shared: Shared) -> None:
 
 
 @app.command()
-@with_options({"eos.scales": list[float]})
+@with_options({"eos.scales": list[float], **DMC})
 def eos(structure: Structure, shared: Shared) -> None:
     """Energy and pressure against volume."""
     _run_flow(EquationOfState, structure, shared)
 
 
 @app.command()
-@with_options()
+@with_options(DMC)
 def label(structures: Structure, shared: Shared) -> None:
     """Label every frame of a file, as training data for force fields."""
     _run_flow(Label, structures, shared)
@@ -137,7 +138,7 @@ def learn(structures: Structure, shared: Shared) -> None:
 
 
 @app.command()
-@with_options({"fit.cutoff": float, "fit.terms": int})
+@with_options({"fit.cutoff": float, "fit.terms": int, "fit.minutes": float})
 def fit(
     labels: Annotated[list[Path], typer.Argument(help="Files of labels, or folders of them.")],
     shared: Shared,
@@ -152,7 +153,7 @@ def fit(
 
 
 @app.command()
-@with_options()
+@with_options(DMC)
 def check(
     run_dir: RunDirectory,
     shared: Shared,

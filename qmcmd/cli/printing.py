@@ -24,6 +24,8 @@ def print_frame(frame: Frame) -> None:
         pulay = f", of which Pulay {found['pulay_pressure']}" if "pulay_pressure" in found else ""
         print(f"Pressure  {found['pressure']} GPa{pulay}")
         print(f"Stress    {stress} eV/Å³ (xx yy zz yz xz xy)")
+    if lines := frame.dmc_lines():
+        print(f"{'; '.join(lines)}. All else is variational.")
     _print_size_correction(frame, "Included above")
     atoms = enumerate(zip(Symbols(frame.numbers), *found["forces"], strict=True))
     rows = ([f"{n} {symbol}", *map(str, map(Estimate, *force))] for n, (symbol, *force) in atoms)

@@ -28,12 +28,13 @@ from qmcmd.settings import Settings
 CONFIG, STRUCTURE, RESULTS = "config.toml", "structure.traj", "results.h5"
 RECORD, TRAJECTORY, LOCK = "run.json", "trajectory.extxyz", ".lock"
 LABELS, POTENTIAL, PSEUDOPOTENTIALS = "labels.extxyz", "potential.h5", "pseudopotentials.nw"
+TRAINING, NETWORK = "training.h5", "network.h5"
 RECORD_VERSION = 1
 PACKAGES = "qmcmd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "ase", "mpi4py", "prefect"
 # These may change when a run is continued. Structure and potential are compared by content.
 FREE_ON_RESUME = {
     *("ranks", "format", "units", "elements", "potential"),
-    *("md.steps", "relax.steps", "learn.minutes", "learn.target_error"),
+    *("md.steps", "relax.steps", "learn.minutes", "learn.target_error", "fit.minutes"),
 }
 
 
@@ -93,7 +94,9 @@ class RunFolder:
             raise InputError(f"The output {self.path} is a file, not a folder.")
         if not self.holds_run:
             ours: tuple[str, ...] = RESULTS, TRAJECTORY, checkpoint.NEWEST, CONFIG
-            ours += {"fit": (POTENTIAL,), "learn": (POTENTIAL, LABELS)}.get(command, ())
+            ours += (POTENTIAL, TRAINING, NETWORK) * (command in ("fit", "learn")) + (LABELS,) * (
+                command == "learn"
+            )
             if taken := [name for name in ours if (self.path / name).exists()]:
                 raise InputError(
                     f"{self.path} already holds {taken[0]}, which this run would overwrite. Choose "

@@ -10,7 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian
 
 from qmcmd.core.estimate import Estimate
-from qmcmd.core.units import FACTORS
+from qmcmd.core.units import FACTORS, OF_DMC
 from qmcmd.io import size_correction
 from qmcmd.io.atoms import free_axes
 from qmcmd.io.hdf5 import Tree
@@ -41,6 +41,7 @@ class Frame:
     optimization: Tree = dataclasses.field(default_factory=dict)  # energies, variances by step
     observables: Tree | None = None  # further means and errors, by name, in atomic units
     size_correction: Tree | None = None  # what the estimates include, with `bulk`
+    projection: Tree | None = None  # with `dmc`: its correction against time and time step
     warnings: tuple[str, ...] = ()
     failure: str | None = None  # why there are no estimates
     free: np.ndarray | None = None  # (M, 3): false where a constraint holds an atom
@@ -162,10 +163,10 @@ class Frame:
 
     def to_json(self) -> dict[str, Any]:
         record: dict[str, Any] = {}
-        for name in FACTORS:
+        for name in (n for n in FACTORS if n in self.estimates or n not in OF_DMC):
             mean, error = self.estimates.get(name, (None, None))
             record |= {name: np.asarray(mean).tolist(), f"{name}_error": np.asarray(error).tolist()}
-        for name in "observables", "size_correction", "method":
+        for name in "observables", "size_correction", "projection", "method":
             record |= {name: _plain(tree)} if (tree := getattr(self, name)) else {}
         return record | {
             "samples": self.samples,
@@ -198,7 +199,13 @@ class Frame:
         parts = [f"energy {self.estimates['energy']} eV", f"rms force {self.rms_force} eV/Å"]
         if "pressure" in self.estimates:
             parts.append(f"pressure {self.estimates['pressure']} GPa")
-        return ", ".join(parts)
+        return ", ".join(parts) + "".join(f"; {text}" for text in self.dmc_lines())
+
+    def dmc_lines(self) -> list[str]:
+        found = [
+            (n, unit) for n, unit in zip(OF_DMC, ("eV", "GPa"), strict=True) if n in self.estimates
+        ]
+        return [f"DMC {OF_DMC[name]} {self.estimates[name]} {unit}" for name, unit in found]
 
 
 def with_errors(estimates: dict[str, Estimate]) -> Tree:

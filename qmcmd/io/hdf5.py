@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcmd.errors import InputError
 
-FORMAT_VERSIONS = {"checkpoint": 2, "results": 3, "model": 2, "potential": 3}
+FORMAT_VERSIONS = {"checkpoint": 2, "results": 3, "model": 2, "potential": 3, "training": 1}
 HEADER = "format", "format_version"
 Tree = dict[str, Any]
 

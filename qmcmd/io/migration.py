@@ -104,12 +104,20 @@ def _stretch(tree: Tree) -> float:
 
 
 def potential(tree: Tree, path: Path) -> Tree:
+    if "network" in tree and (network := tree["network"])["radial"].ndim == 2:
+        # A network of format 2 has one element.
+        network["radial"], network["embedding"] = (
+            network["radial"][None],
+            0 * network["readout"][None],
+        )
+    return _with_domain(tree, path) if "ground" in tree else tree
+
+
+def _with_domain(tree: Tree, path: Path) -> Tree:
     """Formats 1 and 2 lack the domain and the provenance, and have ranges of density and force.
 
     The labels of a `learn` run tell both. `labels` then names them, and whether they are all.
     """
-    if "ground" not in tree:
-        return tree
     force, lowest, highest = map(tree["ground"].get, ("force", "lowest_density", "highest_density"))
     # Molecules among the labels have hidden the lowest density of a cell.
     densities = [max(lowest, 1e-3), highest] if highest else []

@@ -1,5 +1,6 @@
 """`check`: what fresh QMC labels say of the averages of a potential's trajectory."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Mapping
@@ -12,16 +13,17 @@ from ase import Atoms
 from qmcmd.analysis.correction import CHECK, CHECK_VERSION
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.statistics import rms_without_noise
+from qmcmd.core.units import OF_DMC
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io import electrons, hdf5
-from qmcmd.io.atoms import checked_system
+from qmcmd.io.atoms import checked_system, is_condensed
 from qmcmd.io.config import given_settings, merge, resolve
 from qmcmd.io.folder import RunFolder, identity
 from qmcmd.io.frame import Frame
 from qmcmd.jobs import flags
 from qmcmd.jobs.label import with_cheap_defaults
 from qmcmd.potential.provenance import Provenance
-from qmcmd.potential.source import load_potential
+from qmcmd.potential.source import load_potential, locate
 
 FRAMES = 8
 
@@ -66,6 +68,9 @@ def plan(
         stated["charge"] = electrons.charge_of(start, own)
     given = merge(merge({}, stated), given)
     inherited = provenance.defaults(structures, resolve(options=given))
+    with contextlib.suppress(InputError):  # the potential may have moved
+        if load_potential(own.potential).wavefunction and is_condensed(structures[0]):
+            inherited["wavefunction"] = str(locate(str(own.potential)))
     options = with_cheap_defaults(merge(inherited, given), structures)
     settings = resolve(options=options)
     provenance.check_labelling(structures[0], settings)
@@ -83,19 +88,20 @@ def write(folder: RunFolder, plan: Plan, labelled: RunFolder) -> None:
         raise CalculationError(f"Too few frames were labelled; see {labelled.path}.")
 
     def differences(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(qmc[name].mean - own[name].mean, qmc[name].error) for qmc, own in found]
+        its = OF_DMC.get(name, name)
+        return [(qmc[name].mean - own[its].mean, qmc[name].error) for qmc, own in found]
 
     correction: dict[str, float] = {}
     corrected: dict[str, float | None] = {}
-    for name in {"energy", "pressure"} & found[0][0].keys():
+    for name in {"energy", "pressure", *OF_DMC} & found[0][0].keys():
         values, noise = np.transpose(differences(name))
         mean, error = Estimate.of(values)
         error = max(error, np.linalg.norm(noise) / len(noise))
         correction |= {name: mean, f"{name}_error": error}
         corrected |= {name: None, f"{name}_error": None}
-        if plan.averages[name] is not None:
-            total = np.hypot(error, plan.averages[f"{name}_error"])
-            corrected |= {name: plan.averages[name] + mean, f"{name}_error": total}
+        if plan.averages[its := OF_DMC.get(name, name)] is not None:
+            total = np.hypot(error, plan.averages[f"{its}_error"])
+            corrected |= {name: plan.averages[its] + mean, f"{name}_error": total}
     forces = rms_without_noise(differences("forces"))
     record = {
         "format_version": CHECK_VERSION,

@@ -14,7 +14,7 @@ from qmcmd.jobs.run import Run
 
 
 class EquationOfState(Job):
-    command = "eos"
+    command, takes_dmc = "eos", True
 
     def _cells(self, scales: tuple[float, ...]) -> list[Atoms]:
         cells = [self.atoms for _ in scales]

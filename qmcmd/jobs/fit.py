@@ -1,69 +1,34 @@
 """`fit`: a potential from labels, written into a run's folder."""
 
 import contextlib
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from ase import Atoms
-
 from qmcmd.core.allocator import check_memory
-from qmcmd.core.progress import Display, Event, Report, silent
+from qmcmd.core.progress import Display, Event, Report
 from qmcmd.errors import InputError
 from qmcmd.io.config import given_settings, resolve
-from qmcmd.io.folder import POTENTIAL, RunFolder
+from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
 from qmcmd.io.labels import read_label_file
 from qmcmd.jobs import continuation, flags
+from qmcmd.jobs.fitting import Fitting
 from qmcmd.potential.model import Potential
-from qmcmd.potential.provenance import Provenance
-from qmcmd.potential.source import load_potential
-from qmcmd.potential.training import consistency, regression
+from qmcmd.potential.training import consistency
 from qmcmd.potential.training.repeats import without_repeats
-from qmcmd.potential.training.rows import Rows
-from qmcmd.settings import FitSettings
 
 MOST_FRAMES = 1_000_000
 BYTES_PER_ENTRY = 32  # of the design matrix, with the copies that a fit makes
-
-
-class Fitter:
-    """Fits a list of labels that may grow. The basis is the start's, or suits the `structures`."""
-
-    def __init__(self, structures: Sequence[Atoms], fit: FitSettings, start: str | None) -> None:
-        self.start, size = load_potential(start) if start else None, (fit.cutoff, fit.terms)
-        self.basis = self.start.basis if self.start else regression.basis_for(structures, *size)
-        self._rows: list[Rows] = []
-
-    def provenance(self, labels: Sequence[Frame]) -> Provenance:
-        return Provenance.of(labels, self.start.provenance if self.start else None)
-
-    def rows(self, labels: Sequence[Frame], report: Report = silent) -> list[Rows]:
-        """Those of the first labels are kept from call to call."""
-        network = self.start.network if self.start else None
-        for label in labels[len(self._rows) :]:
-            self._rows.append(Rows.of(self.basis, label, network))
-            report(Event("", "basis functions", len(self._rows), len(labels)))
-        return self._rows
-
-    def fit(self, frames: Sequence[Frame], folder: RunFolder) -> Potential | None:
-        labels = [frame for frame in frames if not frame.failure]
-        if not labels:
-            return self.start
-        potential = regression.fit(self.basis, self.rows(labels), self.start)
-        potential = replace(potential, provenance=self.provenance(labels))
-        potential.write(folder.path / POTENTIAL)
-        held_out, path = potential.validation.get("held_out", {}), str(folder.path / POTENTIAL)
-        folder.summarise(potential=path, labels=len(labels), held_out=held_out)
-        return potential
 
 
 def fit_files(
     paths: list[Path], output: Path | None, config: Path | None, options: Mapping[str, Any]
 ) -> RunFolder:
     """It refuses before anything is written."""
-    given, display = given_settings(config, options), Display()
+    given, display, began = given_settings(config, options), Display(), time.monotonic()
     files = [read_label_file(path, resolve(options=given)) for path in paths]
     labels = [label for file in files for label in file.labels]
     origins = [consistency.Origin(str(file.path), n) for file in files for n in file.indices]
@@ -72,9 +37,10 @@ def fit_files(
     if not folder.holds_run:
         flags.refuse(options, flags.OF_QMC, "`fit` computes no QMC")
         flags.refuse(options, flags.OF_THE_BASIS * bool(settings.potential), flags.BASIS_IS_KEPT)
-    fitter = Fitter(structures, settings.fit, settings.potential)
     digest = continuation.digest(structures, settings)
     folder.check("fit", digest)
+    fitting = Fitting(structures, settings, folder, [file.path.parent for file in files])
+    fitter = fitting.fitter
     _check_size(labels, fitter.basis.size)
     fitter.provenance(labels)
     for atoms in structures if fitter.start else ():
@@ -96,10 +62,37 @@ def fit_files(
     try:
         folder.note_start(["potential"], 0)
         folder.summarise(read=account)
-        fitter.fit(labels, folder)
+        _fit_and_train(fitting, labels, folder, settings.fit.minutes, began, display)
     finally:
+        display.close()
         folder.close()
     return folder
+
+
+def _fit_and_train(
+    fitting: Fitting,
+    labels: list[Frame],
+    folder: RunFolder,
+    minutes: float | None,
+    began: float,
+    report: Report,
+) -> None:
+    """The expansion comes first, so a stop leaves a potential. More `minutes` train further."""
+    fitter, potential = fitting.fitter, fitting.fit(labels)
+    if not fitter.interrupted:
+        if minutes is None and (fitter.trained or not fitter.is_worth_training(labels, potential)):
+            return
+        if minutes is not None:
+            granted = folder.record()["summary"].get("minutes", 0)
+            folder.summarise(minutes=max(minutes, granted))
+            # The last fit takes about as long as all before the training.
+            if (minutes := minutes - granted - 2 * (time.monotonic() - began) / 60) <= 0:
+                return
+        if not fitter.can_train(labels, bool(fitting.wave_function(labels))):
+            report(Event("No network is trained: too few labels, or a start that keeps none."))
+            return
+    fitting.train(labels, potential, minutes, report)
+    fitting.fit(labels)
 
 
 def _check_size(labels: Sequence[Frame], weights: int) -> None:

@@ -42,6 +42,7 @@ class Job:
     command: ClassVar[str]
     takes_all_frames = False
     skips_bad_frames = False
+    takes_dmc = False
     own_settings: tuple[str, ...] = ()  # of QMC, which it uses with any source
 
     def __init__(
@@ -52,6 +53,10 @@ class Job:
         options: Options = None,
     ) -> None:
         path, given = Path(structure), given_settings(config, options)
+        if not self.takes_dmc and given.pop("dmc", False):
+            flags.refuse(
+                options, ["dmc"], f"`{self.command}` needs forces, which DMC does not give"
+            )
         found = read_frames(path, resolve(options=given), self.takes_all_frames)
         self.structures, self._has_units, self.warnings, _ = found
         self._has_cells = all(atoms.pbc.all() for atoms in self.structures)
@@ -78,7 +83,7 @@ class Job:
             self.check_flags(options)
         self._first, self.digest = valid[0], continuation.digest(self.structures, self.settings)
         self.folder.check(self.command, self.digest)
-        self.source.check_start(self._first, self.settings, self.folder.path)
+        self.check_start()
 
     @property
     def atoms(self) -> Atoms:
@@ -97,6 +102,9 @@ class Job:
 
     def check(self) -> None:
         """The command's own checks."""
+
+    def check_start(self) -> None:
+        self.source.check_start(self._first, self.settings, self.folder.path)
 
     def check_flags(self, options: Options) -> None:
         unused = flags.OF_QMC - self.source.uses(self.structures[0]) - set(self.own_settings)

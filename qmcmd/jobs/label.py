@@ -23,7 +23,7 @@ WHEN_TRAINED = {"optimization_steps": 0, "sampling": {"walkers": 64, "samples": 
 
 
 class Label(QMCJob):
-    command, skips_bad_frames = "label", True
+    command, skips_bad_frames, takes_dmc = "label", True, True
 
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
         return merge(EXACT_FORCES, super().with_defaults(given))
@@ -39,16 +39,19 @@ class Label(QMCJob):
         run.say(f"{count} frames labelled in {self.folder.path / LABELS}; {len(failed)} failed.")
 
 
-def with_cheap_defaults(given: dict[str, Any], frames: list[Atoms]) -> dict[str, Any]:
-    """Of `learn` and `check`."""
+def with_cheap_defaults(
+    given: dict[str, Any], frames: list[Atoms], untrained: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Of `learn` and `check`. Those for `untrained` apply where no trained wave function fits."""
     options = merge(QMCSource.defaults(frames, resolve(options=given)), given)
     cheap, settings = {"preset": "quick", **EXACT_FORCES}, resolve(options=options)
     try:
-        systems = [] if "preset" in given else [to_system(atoms, settings) for atoms in frames]
+        systems = [to_system(atoms, settings) for atoms in frames]
     except InputError:
         systems = []
     is_trained = systems and all(find_start(system, settings) for system in systems)
-    return merge(cheap | (WHEN_TRAINED if is_trained else {}), options)
+    more = ({} if "preset" in given else WHEN_TRAINED) if is_trained else untrained or {}
+    return merge(cheap | more, options)
 
 
 def label_all(run: Run, structures: list[Atoms]) -> None:

@@ -13,7 +13,7 @@ from qmcmd.settings import Settings
 
 
 class Forces(Job):
-    command = "forces"
+    command, takes_dmc = "forces", True
 
     def compute(self, run: Run) -> None:
         if not run.frames:

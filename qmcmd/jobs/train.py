@@ -4,11 +4,13 @@ from typing import Any, cast
 
 from ase import Atoms
 
+from qmcmd.core.remote.launcher import launcher
 from qmcmd.errors import InputError
 from qmcmd.io.atoms import to_system
 from qmcmd.io.config import merge
 from qmcmd.jobs import flags
 from qmcmd.jobs.job import Options, QMCJob
+from qmcmd.qmc.engine.transfer import find_partial_start
 from qmcmd.qmc.source import QMCSource
 from qmcmd.settings import Settings
 
@@ -26,10 +28,14 @@ class Train(QMCJob):
     def check(self) -> None:
         super().check()
         self.check_cell()
-        if len({frozenset(atoms.numbers) for atoms in self.structures}) > 1:
-            raise InputError(
-                "One model serves one set of elements, and these structures have several."
-            )
+        present = [frozenset(atoms.numbers) for atoms in self.structures]
+        if frozenset.union(*present) not in present:
+            raise InputError("To train one model, some structure must hold all of the elements.")
+
+    def check_start(self) -> None:
+        fullest = max(self.structures, key=lambda atoms: len(set(atoms.numbers)))
+        find_partial_start(to_system(fullest, self.settings), self.settings)
+        launcher(self.settings.ranks)
 
     def check_flags(self, options: Options) -> None:
         unused = "samples", "force_error", "stress_error", "symmetry", "optimization_steps"

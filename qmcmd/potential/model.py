@@ -60,8 +60,18 @@ class Potential:
     usual_force: float  # the rms component of a usual label, in eV / Å
     domain: Domain
     validation: hdf5.Tree  # see `regression.fit`
-    network: Network | None = None  # a fit leaves it as it is
+    network: Network | None = None
     provenance: Provenance = UNKNOWN
+    # For further training: some or all labels, `packed`, with their `misses` from `validate`; and
+    # the model of their wave function, if that is not shipped.
+    labels: hdf5.Tree | None = None
+    wavefunction: hdf5.Tree | None = None
+
+    @property
+    def description(self) -> str:
+        count, cutoff = len(self.basis.functions), self.basis.cutoff
+        text = f"cluster expansion of {count} functions within {cutoff:g} Å"
+        return text + " and a message-passing network" * bool(self.network)
 
     def check_elements(self, present: Iterable[int]) -> None:
         if unknown := set(present) - set(self.basis.elements):
@@ -84,14 +94,17 @@ class Potential:
         self, atoms: Atoms, around: Neighbourhood | None = None, single: bool = False
     ) -> dict[str, Any]:
         """ASE's results. In `single` precision a force is off by about 1e-6 eV / Å."""
-        around = around or self.neighbourhood(atoms)
+        row = self.row(around or self.neighbourhood(atoms), single)
+        return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
+
+    def row(self, around: Neighbourhood, single: bool) -> np.ndarray:
+        """See `models/energy.py`."""
         (coefficients, matrices), parts = self._parameters[single], []
         if self.network:
             with beside_others():  # so that a second core can take the expansion
                 parts.append(evaluate(self.network, matrices, around.kinds, around.graph))
         parts.append(evaluate(Expansion(self.basis), coefficients, around.kinds, around.graph))
-        row = np.sum([as_row(around, part) for part in parts], axis=0)
-        return {name: values[0] for name, values in _unpacked(row[None], atoms).items()}
+        return np.sum([as_row(around, part) for part in parts], axis=0)
 
     def by_atom(self, around: Neighbourhood) -> list[np.ndarray]:
         """Of a part of a cell: energies, forces and dE / d strain, in single precision."""
@@ -209,6 +222,8 @@ class Potential:
             "domain": self.domain._asdict(),
             "provenance": self.provenance.to_tree(),
             "validation": self.validation,
+            "kept_labels": self.labels,
+            "wavefunction": self.wavefunction and {"model": self.wavefunction},
         }
         if self.network:
             tree["network"] = self.network.to_tree()
@@ -230,7 +245,10 @@ class Potential:
             known = ModelError(**tree["misfit"]), tree["usual_force"], Domain(**tree["domain"])
             network = Network.of(basis.cutoff, tree["network"]) if "network" in tree else None
             provenance = Provenance.from_tree(tree["provenance"])
-            found = cls(basis, weights, root, *known, tree["validation"], network, provenance)
+            kept = tree.get("kept_labels"), tree.get("wavefunction", {}).get("model")
+            found = cls(
+                basis, weights, root, *known, tree["validation"], network, provenance, *kept
+            )
             return found._with_labels(*tree["labels"]) if "labels" in tree else found
         except (KeyError, TypeError, ValueError) as error:
             raise hdf5.DamagedFileError(f"{path} is not a whole potential ({error}).") from None

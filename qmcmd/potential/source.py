@@ -59,11 +59,9 @@ class PotentialSource(ForceSource):
     is_noisy, block = False, 20_000
 
     def __init__(self, potential: "Potential", name: str = "", ranks: int = 1) -> None:
-        self.potential, basis, self.devices = potential, potential.basis, ("potential",) * ranks
+        self.potential, self.devices = potential, ("potential",) * ranks
         self._remote: Remote | None = None
-        model = f"cluster expansion of {len(basis.functions)} functions within {basis.cutoff:g} Å"
-        model += " and a message-passing network" * bool(potential.network)
-        self._method = {"potential": name, "model": model}
+        self._method = {"potential": name, "model": potential.description}
         # `check` needs the provenance, by when the potential's file may have moved.
         self.record = {"method": self._method, "provenance": potential.provenance._asdict()}
 

@@ -27,7 +27,7 @@ from qmcmd.io.size_correction import PARTS
 from qmcmd.qmc.engine.remote import RemoteEngine
 from qmcmd.qmc.engine.transfer import find_start
 from qmcmd.qmc.finite_size.two_body import likely_error
-from qmcmd.qmc.observables.measurement import Measurement, SizeCorrection
+from qmcmd.qmc.observables.measurement import Measurement, Projection, SizeCorrection
 from qmcmd.settings import CalculationSettings, VMCSettings
 
 
@@ -141,10 +141,18 @@ def to_frame(
         },
         observables=with_errors(result.observables) or None,
         size_correction=None if parts is None else _size_correction(parts),
+        projection=result.projection and _projection(result.projection),
         warnings=warnings,
         electrons=electrons,
         method=history["method"],
     )
+
+
+def _projection(found: Projection) -> Tree:
+    """Times stay in 1 / Ha, as they are always quoted."""
+    curves = {"by_time": found.by_time, "by_timestep": found.by_timestep}
+    in_ev = with_errors({name: each.scaled(units.ENERGY) for name, each in curves.items()})
+    return {"times": found.times, "timesteps": found.timesteps, **in_ev}
 
 
 def _size_correction(correction: SizeCorrection) -> Tree:

@@ -18,6 +18,7 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.errors import InputError
 from qmcmd.io.config import validated
+from qmcmd.qmc.dmc import projection
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.sampling import walkers
@@ -74,7 +75,12 @@ class UserWaveFunction:
 
 
 def measure(
-    log_psi: LogPsi, system: System, samples: int = 100_000, seed: int = 0, **estimators: Any
+    log_psi: LogPsi,
+    system: System,
+    samples: int = 100_000,
+    seed: int = 0,
+    dmc: bool = False,
+    **estimators: Any,
 ) -> Measurement:
     """Energy, forces and stress of any wave function, in atomic units.
 
@@ -85,6 +91,7 @@ def measure(
         system: the nuclei, cell and spins.
         samples: rounded up to a whole number for each walker.
         seed: the same seed gives the same numbers.
+        dmc: add `dmc_energy`, and for a cell `dmc_pressure`, by diffusion Monte Carlo.
         estimators: any key of the `[estimators]` settings, such as `hellmann_feynman="ibp1"`.
     """
     choice = validated(EstimatorSettings, estimators)
@@ -96,7 +103,7 @@ def measure(
         transform = reduction(cell)
         cell = transform @ cell
         restore = tuple(map(tuple, np.linalg.inv(transform).round()))
-        twisted = system.has_pseudopotentials and bool(system.twist.any())
+        twisted = (dmc or system.has_pseudopotentials) and bool(system.twist.any())
         trial = UserWaveFunction(log_psi, restore, twisted)
     sampling = SamplingSettings(walkers=512 if samples >= 8192 else 64)
     settings = VMCSettings(sampling=sampling, estimators=choice, samples=int(samples))
@@ -120,8 +127,11 @@ def measure(
     # An extra round, since nothing says how far this wave function is from the first guess.
     chain, _ = equilibrate(sampler, chain, context.ranks, context.random, method.is_guided)
     vmc = VMCState(setup, psi, first.after(0, chain), Training(0))
-    result = measuring.measure(vmc, context, {})[0]
+    result, measured = measuring.measure(vmc, context, {})
     assert isinstance(result, Measurement)
+    if dmc:
+        *_, done = projection.project(vmc._replace(walkers=measured), context)
+        result = projection.corrected(result, done, reduced)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result

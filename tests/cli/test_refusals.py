@@ -38,6 +38,7 @@ def periodic(lattice="3 0 0 0 3 0 0 0 3", pbc="T T T"):
         (H2, "forces --potential hydrogen --spin 2", "--spin cannot apply"),
         (H2, "forces --potential hydrogen --preset quick --ranks 2", "--preset, --ranks cannot"),
         (periodic(), "md --steps 1 --potential hydrogen --no-bulk", "--no-bulk cannot apply"),
+        (H2, "forces --potential hydrogen --dmc", "--dmc cannot apply"),
         (H2, "forces --stress-error 1", "--stress-error cannot apply"),
         (H2, "forces --elements H", "Leave --elements out"),
         (H2, "inspect --output here", "--output cannot apply"),

@@ -1,9 +1,11 @@
-"""The shipped potential's network, and the bands that taught it."""
+"""The network, in the shipped potential and for several elements."""
 
-import importlib
+import dataclasses
+import functools
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 from ase import Atoms, units
@@ -11,20 +13,16 @@ from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_s
 from scipy.spatial.transform import Rotation
 from systems import DATA
 
-from qmcmd import InputError, LearnedCalculator, System
-from qmcmd.core.lattice import UNIT_STRAINS, monkhorst_pack
-from qmcmd.core.ranks import Ranks
+from qmcmd import InputError, LearnedCalculator
 from qmcmd.core.statistics import rms_without_noise
 from qmcmd.dynamics import NoisyLangevin
 from qmcmd.io.labels import read_labels
 from qmcmd.jobs.fit import fit_files
 from qmcmd.potential.model import Potential
+from qmcmd.potential.models import equivariant
+from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.source import locate
 from qmcmd.potential.training.design import design
-from qmcmd.qmc.finite_size import one_body
-from qmcmd.qmc.vmc import twists
-from qmcmd.qmc.wavefunction.build import build
-from qmcmd.settings import WaveFunctionSettings
 
 pytestmark = pytest.mark.xdist_group("network")
 DATASET = Path(__file__).parents[2] / "datasets" / "hydrogen"
@@ -61,6 +59,33 @@ def test_turning_mirroring_reordering_and_repeating_change_nothing():
     energy = attached(other).get_potential_energy()
     assert energy == pytest.approx(6 * atoms.get_potential_energy(), abs=1e-9)
     np.testing.assert_allclose(other.get_forces()[:-7:-1], atoms.get_forces() @ turn, atol=1e-9)
+
+
+def test_a_network_of_three_elements_tells_them_apart_and_has_the_same_symmetries():
+    random, basis = np.random.default_rng(0), Basis.of((1, 2, 3), SHIPPED.basis.cutoff, 1)
+    network = equivariant.network_of(basis.cutoff, equivariant.initial_weights(3, 10.0, random))
+    both = dataclasses.replace(SHIPPED, basis=basis, weights=np.zeros(basis.size), network=network)
+    core = dataclasses.replace(both, network=None)
+
+    def of(atoms):
+        whole, rest = both.predict(atoms), core.predict(atoms)
+        return whole["energy"] - rest["energy"], whole["forces"] - rest["forces"]
+
+    atoms, turn = thin_cell(), -Rotation.random(rng=2).as_matrix()
+    atoms.numbers = [1, 3, 2, 1, 1, 3]
+    (energy, forces), other, moved, swapped = of(atoms), atoms[::-1], atoms.copy(), atoms.copy()
+    other.set_cell(other.cell @ turn, scale_atoms=True)
+    np.testing.assert_allclose(of(other)[1][::-1], forces @ turn, atol=1e-9)
+    moved.positions += (move := 1e-7 * random.standard_normal((6, 3)))
+    assert of(moved)[0] - energy == pytest.approx(-np.sum(move * forces), rel=1e-4)
+    swapped.numbers = [3, 1, 2, 1, 1, 3]
+    assert abs(of(swapped)[1] - forces).max() > 0.1 * abs(forces).max()
+
+
+def test_the_shipped_weights_give_the_shipped_matrices():
+    again = equivariant.network_of(SHIPPED.basis.cutoff, SHIPPED.network.weights)
+    close = functools.partial(np.testing.assert_allclose, atol=1e-12)
+    jax.tree.map(close, again.matrices, SHIPPED.network.matrices)
 
 
 def test_a_neighbour_fades_out_and_a_close_one_is_pushed_away():
@@ -115,38 +140,6 @@ def test_a_density_wave_costs_what_qmc_says_at_least_and_dies_out():
     thermostat = {"temperature_K": 1500, "friction": 0.1 / units.fs}
     NoisyLangevin(atoms, 0.5 * units.fs, **thermostat, rng=np.random.default_rng(0)).run(300)
     assert structure_factor() < 1  # that of an ideal gas
-
-
-def test_the_teachers_bands_are_those_of_the_wave_function(monkeypatch):
-    monkeypatch.syspath_prepend(DATASET)
-    script, atoms = importlib.import_module("band_energy"), thin_cell()
-    monkeypatch.setattr(script, "STRENGTH", 1)
-    monkeypatch.setattr(script, "STRENGTH_POWER", 0)
-    model, row = script.MODEL, script.band_row(atoms)
-    system = System(atoms.numbers, atoms.positions / units.Bohr, atoms.cell.array / units.Bohr)
-    points = monkhorst_pack(twists.even_grid(system.cell, script.SPAN / len(atoms)))
-    grid = twists.distinct(points, system, None, False)
-    orbitals = build(system, WaveFunctionSettings(**model["network"]), grid[0])[0].orbitals
-    fits = model["parameters"]["orbitals"]["bands"]
-    bands, unused = one_body.BandModel(orbitals, fits, system.positions, system.cell), np.zeros(1)
-    found = one_body.correction(bands, (grid[0][:1], unused), grid, np.eye(len(row) - 1), Ranks())
-    derivatives = found.gradient.mean * units.Hartree
-    # They differ by the smearing, which only the second takes out.
-    assert row[0] == pytest.approx(found.energy.mean * units.Hartree, abs=0.01 * len(atoms))
-    np.testing.assert_allclose(row[1:-6], -derivatives[:-6] / units.Bohr, atol=0.1)
-    np.testing.assert_allclose(row[-6:], derivatives[-6:], atol=0.03 * len(atoms))
-
-
-def test_the_teachers_forces_and_stress_are_the_derivatives_of_its_terms(monkeypatch):
-    monkeypatch.syspath_prepend(DATASET)
-    terms, atoms = importlib.import_module("long_range").pair_terms, thin_cell()
-    random, moved, strained = np.random.default_rng(3), atoms.copy(), atoms.copy()
-    move, strain = (1e-7 * random.standard_normal(size) for size in (3 * len(atoms), 6))
-    moved.positions += move.reshape(-1, 3)
-    strained.set_cell(atoms.cell @ (np.eye(3) + np.tensordot(strain, UNIT_STRAINS, 1)), True)
-    rows = terms(atoms)
-    np.testing.assert_allclose(terms(moved)[0] - rows[0], -move @ rows[1:-6], rtol=1e-4)
-    np.testing.assert_allclose(terms(strained)[0] - rows[0], strain @ rows[-6:], rtol=1e-4)
 
 
 def test_a_potential_of_format_1_gives_what_it_gave():

@@ -1,7 +1,5 @@
 """Size-corrected hydrogen with the shipped model as it is, in Ha per atom and GPa."""
 
-import subprocess
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr, GPa, Hartree
-from systems import assert_within, root_of_mean
+from systems import DATA, assert_within, root_of_mean
 
 from qmcmd import QMCCalculator
 from qmcmd.core.estimate import Estimate
@@ -93,12 +91,10 @@ def test_a_molecular_crystal_is_the_same_as_its_repeat():
     assert np.all(apart(corrected(atoms, 65_536), corrected(atoms * 2, 8192)) < [4e-3, 12])
 
 
-def test_molecular_liquids_lose_most_of_their_size_error(tmp_path):
+def test_molecular_liquids_lose_most_of_their_size_error():
     """What is left binds the molecules of a small cell too weakly."""
-    maker = ROOT / "datasets" / "hydrogen" / "make_molecules.py"
-    subprocess.run([sys.executable, maker, "16", "2", tmp_path / "a.xyz"], check=True)
     differences, pulls = [], []
-    for atoms in ase.io.read(tmp_path / "a.xyz", ":"):
+    for atoms in ase.io.read(DATA / "molecular_liquids.extxyz", ":"):
         at_density(atoms, 1.62)
         one, four = corrected(atoms, 16_384), corrected(atoms * (2, 2, 1), 4096)
         after = one.values.mean - four.values.mean

@@ -13,6 +13,7 @@ from ase import Atoms, units
 from ase.geometry.rdf import get_rdf
 from ase.md import Langevin
 from services import qmcmd, qmcmd_json, start, wait_for, write_inputs
+from systems import DATA
 
 from qmcmd import LearnedCalculator
 from qmcmd.core.statistics import correlated_mean
@@ -225,3 +226,11 @@ def test_learning_with_pseudopotentials(tmp_path, prefect_api):
     short, _, long = (calculator.get_forces(dimer)[1, 2] for dimer in dimers)
     assert short > 0.2 > -0.1 > long
     assert "Na nelec 10" in (tmp_path / "run" / "pseudopotentials.nw").read_text()
+
+
+def test_hydrogen_with_helium_is_labelled_with_the_shipped_wave_function_as_it_is(tmp_path):
+    arguments = "learn", DATA / "files" / "h14he2.xyz", "--temperature", 6000, "--minutes", 0.01
+    folder = RunFolder(tmp_path / qmcmd_json(*arguments, cwd=tmp_path)["output"])
+    (frame,) = folder.frames()
+    assert (frame.method["starting model"], frame.optimization_steps) == ("hydrogen", 0)
+    assert frame.estimates["variance"].mean / 18 / units.Hartree**2 < 0.012

@@ -51,7 +51,12 @@ def run_figures(
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         return figure, axes
 
-    yield "Energy", series("energy (eV)", [frame.estimates["energy"] for frame in frames])[0]
+    figure, axes = series("energy (eV)", [frame.estimates["energy"] for frame in frames], "VMC")
+    if all("dmc_energy" in frame.estimates for frame in frames):
+        projected = np.transpose([frame.estimates["dmc_energy"] for frame in frames])
+        axes.errorbar(x, *projected, label="DMC", **MARKS)
+        axes.legend()
+    yield "Energy", figure
 
     figure, axes = series("rms component (eV/Å)", [frame.rms_force for frame in frames], "force")
     noise = [np.sqrt(np.mean(frame.errors["forces"] ** 2)) for frame in frames]
@@ -94,7 +99,16 @@ def run_figures(
         yield "Paths of the atoms", _paths(frames)
     if correction := frames[-1].size_correction:
         yield "Structure factor, last frame", _structure_factor(correction["structure_factor"])
+    if projection := frames[-1].projection:
+        yield from _projection(projection)
     yield from _optimization(frames)
+
+
+def _projection(curves: dict[str, np.ndarray]) -> Iterator[tuple[str, Figure]]:
+    for name, title in ("time", "projection time"), ("timestep", "time step"):
+        figure, axes = canvas(f"{title} (1/Ha)", "DMC less VMC energy (eV)")
+        axes.errorbar(curves[f"{name}s"], curves[f"by_{name}"], curves[f"by_{name}_error"], **MARKS)
+        yield f"DMC against the {title}, last frame", figure
 
 
 def _structure_factor(curves: dict[str, np.ndarray]) -> Figure:
@@ -144,7 +158,8 @@ def fit_lines(summary: dict[str, Any]) -> list[str]:
         if name in found
     ]
     ending = ". Errors on a frame that is left out, without its noise:" if errors else "."
-    return [heading + ending, *errors]
+    model = [f"Model: {summary['model']}"] if "model" in summary else []
+    return [*model, heading + ending, *errors]
 
 
 def fit_figures(validation: dict[str, Any]) -> Iterator[tuple[str, Figure]]:

@@ -24,11 +24,11 @@ class Model(Protocol):
 
 
 def energies_and_forces(
-    model: Model, parameters: PyTree, species: Array, edges: Graph
+    model: Model, parameters: PyTree, species: Array, edges: Graph, by_row: bool = False
 ) -> tuple[Array, Array, Array]:
     """Each row's energy (M,), the forces (M, 3) and dE / d strain (6,), in eV and Å.
 
-    A part of a cell gets each row's dE / d strain, (M, 6).
+    `by_row`, and for a part of a cell, it is each row's dE / d strain, (M, 6).
     """
     vectors = edges.vectors.astype(jax.tree.leaves(parameters)[0].dtype)
 
@@ -38,7 +38,7 @@ def energies_and_forces(
     energies, pull_back = jax.vjp(energies_at, vectors)
     by_vector = materialise(pull_back(edges.present.astype(vectors.dtype))[0])
     forces = by_vector.sum(-1).T - collect(materialise(by_vector.transpose(1, 2, 0)), edges)
-    if edges.halo:
+    if by_row or edges.halo:
         virial = batched_product(by_vector.swapaxes(0, 1), vectors.transpose(1, 2, 0))[:, None]
     else:
         virial = by_vector.reshape(3, -1) @ vectors.reshape(3, -1).T

@@ -1,4 +1,4 @@
-"""A message-passing network of one element, whose energy the cluster expansion adds to.
+"""A message-passing network, whose energy the cluster expansion adds to.
 
 A metal's electrons scatter from many atoms in turn, which functions of one neighbourhood
 express poorly. In each layer an atom i sums what its neighbours j send, and mixes that into its
@@ -7,14 +7,16 @@ features x:
     x_i += sum_j outer_product(R(r_ij) Y(direction of j), u_j send) receive
     x_i += (u_i left * u_i right) back + silu(u_i inner + bias) outer
 
-At first the neighbours send 1, and the atom's energy in eV is x readout at the end.
+R depends on both elements. At first the neighbours send 1, and x holds the atom's own element. Its
+energy in eV is x readout at the end.
 u = x / sqrt(1 + mean x^2) is bounded, so the core's repulsion wins at short range.
 
-The matrices are dense, and their structure makes the energy invariant: see
-`datasets/hydrogen/equivariant.py`. Stored potentials rely on this form: a change is a new format.
+The matrices are dense, and their structure makes the energy invariant: see `equivariant.py`.
+Stored potentials rely on this form: a change is a new format.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,7 @@ import numpy as np
 
 from qmcmd.core.kernels.arrays import batched_product, materialise, short_sum
 from qmcmd.core.kernels.types import Array, PyTree
-from qmcmd.potential.models.graph import Graph, spread
+from qmcmd.potential.models.graph import Graph, neighbours_species, spread
 from qmcmd.potential.models.harmonics import harmonics
 
 
@@ -30,21 +32,22 @@ from qmcmd.potential.models.harmonics import harmonics
 class Network:
     cutoff: float  # Å
     counts: tuple[int, ...]  # of a pair's radial functions, by l
-    # `radial`, the first `receive`, the `layers` by number, and `readout`
+    # `radial`, `embedding`, the first `receive`, the `layers` by number, and `readout`
     matrices: PyTree = dataclasses.field(default=None, compare=False)
+    weights: PyTree = dataclasses.field(default=None, compare=False)  # that they come from
 
     @classmethod
     def of(cls, cutoff: float, tree: PyTree) -> "Network":
         """From `to_tree`. Matrices that do not fit together raise KeyError or TypeError."""
-        matrices = {name: each for name, each in tree.items() if name != "counts"}
+        matrices = {name: each for name, each in tree.items() if name not in ("counts", "weights")}
         counts = tuple(tree["counts"].tolist())
         empty = np.zeros((1, 2), int)
         lone_atom = Graph(np.full((3, 1, 2), cutoff), empty, empty, np.ones(1))
-        jax.eval_shape(cls(cutoff, counts).atomic_energies, matrices, None, lone_atom)
-        return cls(cutoff, counts, matrices)
+        jax.eval_shape(cls(cutoff, counts).atomic_energies, matrices, empty[:, 0], lone_atom)
+        return cls(cutoff, counts, matrices, tree.get("weights"))
 
     def to_tree(self) -> PyTree:
-        return {"counts": np.array(self.counts), **self.matrices}
+        return {"counts": np.array(self.counts), "weights": self.weights, **self.matrices}
 
     def atomic_energies(self, matrices: PyTree, species: Array, edges: Graph) -> Array:
         def unit(features: Array) -> Array:
@@ -54,8 +57,13 @@ class Network:
         def hidden(layer: PyTree, features: Array) -> Array:
             return jax.nn.silu(features @ layer["inner"] + layer["bias"])
 
-        pairs = _pair_functions(self.cutoff, self.counts, matrices, edges.vectors)
-        features = pairs.sum(-1) @ matrices["receive"]
+        elements = jax.nn.one_hot(species, len(matrices["radial"]), dtype=edges.vectors.dtype)
+        mixing = jnp.tensordot(elements, matrices["radial"], 1)
+        kinds: list[Any] = [1.0]
+        if (count := elements.shape[1]) > 1:
+            kinds = [neighbours_species(species, edges) == kind for kind in range(count)]
+        pairs = _pair_functions(self.cutoff, self.counts, mixing, kinds, edges.vectors)
+        features = pairs.sum(-1) @ matrices["receive"] + elements @ matrices["embedding"]
 
         def received(layer: PyTree, features: Array) -> tuple[Array, Array]:
             if "send" in layer:
@@ -76,16 +84,19 @@ class Network:
 
 
 def _pair_functions(
-    cutoff: float, counts: tuple[int, ...], matrices: PyTree, vectors: Array
+    cutoff: float, counts: tuple[int, ...], mixing: Array, kinds: list[Any], vectors: Array
 ) -> Array:
-    """R_b Y_b (M, b, K), with R from faded Chebyshev polynomials."""
+    """R_b Y_b (M, b, K). Each atom's `mixing` makes R of faded Chebyshev polynomials.
+
+    Each element among the neighbours has a set of those, and `kinds` has a mask (M, K) for it.
+    """
     distance = materialise(jnp.sqrt(short_sum(vectors**2)))
     x = jnp.minimum(distance / cutoff, 1)
     fade, x = materialise(((1 - x**2) ** 2, 1 - x**2 * (6 - 4 * x)))
     functions = [fade, fade * x]
-    while len(functions) < matrices["radial"].shape[1]:
+    while len(functions) * len(kinds) < mixing.shape[-1]:
         functions.append(2 * x * functions[-1] - functions[-2])
-    mixing = jnp.broadcast_to(matrices["radial"], (len(x), *matrices["radial"].shape))
+    functions = [each * is_kind for is_kind in kinds for each in functions]
     radial = batched_product(materialise(mixing), materialise(jnp.stack(functions, 1)))
     angular = harmonics(materialise(vectors / distance), len(counts) - 1)
     parts = []

@@ -22,7 +22,7 @@ from qmcmd.potential.model import Potential, error_scale
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.training import regression
 from qmcmd.potential.training.likelihood import Likelihood
-from qmcmd.potential.training.regression import Normal
+from qmcmd.potential.training.prior import Normal, Prior
 from qmcmd.potential.training.repeats import SAME_ZERO
 from qmcmd.potential.training.rows import ENERGY, FORCES, PRESSURE, SHEAR, Rows
 from qmcmd.potential.training.validation import prior_errors
@@ -113,7 +113,7 @@ def check_start(start: Potential, labels: Sequence[Rows]) -> None:
 class _Examination:
     def __init__(self, basis: Basis, labels: list[Rows], origins: list[Origin]) -> None:
         self._basis, self._origins, self._force = basis, origins, regression.usual_force(labels)
-        constants = regression.constants(basis, labels)
+        self._prior, constants = Prior.of(basis, self._force), regression.constants(basis, labels)
         self._labels = [
             rows._replace(
                 values=rows.whole - rows.matrix @ constants,
@@ -151,7 +151,7 @@ class _Examination:
     def _fit(self, group: np.ndarray, *kinds: int) -> tuple[np.ndarray, np.ndarray]:
         chosen = [self._labels[index].only(*kinds) for index in np.flatnonzero(group)]
         normal = Normal.of(chosen, self._sigma)
-        return normal.posterior(regression.best_prior(self._basis, normal, self._force))
+        return normal.posterior(self._prior.best_root(normal))
 
     def _predict(self, posterior: tuple[np.ndarray, np.ndarray], *kinds: int) -> Prediction:
         parts = []
@@ -207,7 +207,7 @@ class _Examination:
         """The frames that pull the weights against most others, by spectral bisection."""
         forces = [rows.only(FORCES) for rows in self._labels]
         normal = Normal.of(forces, self._sigma)
-        prior = regression.best_prior(self._basis, normal, self._force)
+        prior = self._prior.best_root(normal)
         sizes, axes = np.linalg.eigh(prior.T @ normal.gram @ prior)
         root = prior @ axes[:, -SHARED:] / np.sqrt(1 + sizes[-SHARED:])
         pulls = np.array([Normal.target_of(rows, self._sigma) @ root for rows in forces])

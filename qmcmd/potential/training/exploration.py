@@ -57,10 +57,9 @@ def next_to_label(
 def _least_known(stepper: Stepper, potential: Potential, steps: int) -> Atoms:
     """Of the second half, so that the chain moves on; or the first frame that is very uncertain."""
     atoms, before, candidates = stepper.atoms, stepper.atoms.copy(), []
-    hottest = HOTTEST[0] * units.kB * (stepper.settings.temperature or 0) + HOTTEST[1]
     with contextlib.suppress(ExtrapolationError):
         for evaluation in integrate(stepper, PotentialSource(potential), steps - 1):
-            if np.sum(atoms.get_momenta() * atoms.get_velocities(), 1).max() / 2 > hottest:
+            if is_falling(atoms, stepper.settings.temperature or 0):
                 break
             before = stepper.sampled()
             if stepper.step % LOOK_EVERY == 0:
@@ -70,3 +69,8 @@ def _least_known(stepper: Stepper, potential: Potential, steps: int) -> Atoms:
         else:
             return max(candidates[len(candidates) // 2 :], key=lambda each: each[0])[1]
     return before
+
+
+def is_falling(atoms: Atoms, kelvin: float) -> bool:
+    kinetic = np.sum(atoms.get_momenta() * atoms.get_velocities(), 1) / 2
+    return bool(kinetic.max() > HOTTEST[0] * units.kB * kelvin + HOTTEST[1])

@@ -27,7 +27,7 @@ def validate(
     weights: np.ndarray,
     root: np.ndarray,
     sigma: np.ndarray,
-    fitted_to: Callable[[int], np.ndarray],
+    fitted_to: Callable[[int], np.ndarray] | None,
 ) -> Tree:
     """`held_out` errors, points for a `parity` plot, and the forces' learning `curve`.
 
@@ -35,7 +35,7 @@ def validate(
     """
     if len(labels) < 2:
         return {"labels": len(labels)}
-    residuals = [_left_out(rows, weights, root, sigma) for rows in labels]
+    residuals = [left_out(rows, weights, root, sigma) for rows in labels]
     held_out, parity = {}, {}
     for name, kind in REPORTED.items():
         if len(points := _points(labels, residuals, kind)) > 1:
@@ -43,16 +43,22 @@ def validate(
             joined = np.hstack(points)
             parity[name] = joined[:, :: 1 + joined.shape[1] // MOST_POINTS]
     curve = []
-    for count in (2**power for power in range(len(labels).bit_length() - 1)):
-        early, rest = fitted_to(count), labels[count:]
-        points = _points(rest, [rows.values - rows.matrix @ early for rows in rest], FORCES)
-        curve += [(count, *_rms(points))] if len(points) > 1 else []
-    if "forces" in held_out:
+    if fitted_to and "forces" in held_out:
+        for count in (2**power for power in range(len(labels).bit_length() - 1)):
+            early, rest = fitted_to(count), labels[count:]
+            points = _points(rest, [rows.values - rows.matrix @ early for rows in rest], FORCES)
+            curve += [(count, *_rms(points))] if len(points) > 1 else []
         curve.append((len(labels) - 1, held_out["forces"], held_out["forces_error"]))
     return {"labels": len(labels), "held_out": held_out, "parity": parity, "curve": np.array(curve)}
 
 
-def _left_out(rows: Rows, weights: np.ndarray, root: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def force_miss(rows: Rows, weights: np.ndarray, root: np.ndarray, sigma: np.ndarray) -> float:
+    """The mean squared residual of the forces of a frame that is left out, with their noise."""
+    residuals = left_out(rows, weights, root, sigma)[rows.kinds == FORCES]
+    return float(np.mean(residuals**2)) if len(residuals) else np.nan
+
+
+def left_out(rows: Rows, weights: np.ndarray, root: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """The residuals of a fit without this frame: (1 - hat matrix)^-1 times those with it."""
     widths = rows.widths(sigma)
     scaled = rows.matrix @ root / widths[:, None]

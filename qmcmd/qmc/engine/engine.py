@@ -17,12 +17,13 @@ from qmcmd.core.ranks import Ranks
 from qmcmd.core.system import System
 from qmcmd.errors import CalculationError
 from qmcmd.io import checkpoint, hdf5
+from qmcmd.qmc.dmc import projection
 from qmcmd.qmc.engine import pretraining, self_test, snapshot, transfer
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.optimization import stopping
 from qmcmd.qmc.vmc import comparison, measuring, optimizing, warm_start
 from qmcmd.qmc.vmc.description import describe
-from qmcmd.qmc.vmc.state import Context, VMCState, WaveFunction
+from qmcmd.qmc.vmc.state import Context, Training, VMCState, WaveFunction
 from qmcmd.qmc.wavefunction.parameters import Layout
 from qmcmd.settings import VMCSettings
 
@@ -51,6 +52,7 @@ class Engine:
         self._method: dict[str, str] = {}
         self._draws = 0  # random streams handed out
         self._frames = 0  # that the caller has stored
+        self._projection: projection.Progress | None = None  # from a checkpoint
 
     def devices(self) -> list[str]:
         if any(self.ranks.gather(bool(self.ranks.gpu and not compiler.gpu_memory()))):
@@ -64,6 +66,9 @@ class Engine:
         if warning:
             self.report(Event(f"Warning: {warning}"))
         self._draws, self._frames = tree["draws"], tree["frames"]
+        self._projection = (
+            projection.Progress(**tree["projection"]) if "projection" in tree else None
+        )
         if "ensemble" in tree:
             random = self.ranks.random(self.settings.seed, self._draws, 0)
             context = Context(self.settings, self.ranks, random)
@@ -74,11 +79,14 @@ class Engine:
 
     def save(self, frames: int | None = None) -> None:
         self._frames = self._frames if frames is None else frames
+        self._save(self.vmc, self._draws)
+
+    def _save(self, state: VMCState | None, draws: int, **more: hdf5.Tree) -> None:
         if self.folder is None:
             return
-        vmc = self.vmc and snapshot.to_tree(self.vmc, self.ranks)
+        vmc = state and snapshot.to_tree(state, self.ranks)
         if self.ranks.rank == 0:
-            tree: hdf5.Tree = {"draws": self._draws, "frames": self._frames, "ensemble": vmc}
+            tree: hdf5.Tree = {"draws": draws, "frames": self._frames, "ensemble": vmc, **more}
             beads = {f"{n:04}": snapshot.to_tree(x, Ranks()) for n, x in enumerate(self._beads)}
             tree["beads"] = beads or None
             checkpoint.save(self.folder, tree)
@@ -90,16 +98,24 @@ class Engine:
         if bulk is not None:
             self.settings = self.settings.model_copy(update={"bulk": bulk})
         followed = self.vmc and warm_start.follow(self.vmc, system, self.settings, self.ranks)
-        self._train(followed or self._start(system, self._source(system)))
+        self._projection = self._projection if followed is self.vmc else None
+        self._train(followed or self._far_start(system))
         return self.history()
 
-    def _source(self, system: System) -> hdf5.Tree | None:
+    def _far_start(self, system: System) -> VMCState:
         """No model is shipped for pseudopotentials, so the last cell's own is the best start."""
-        if self.vmc and system.has_pseudopotentials and self.settings.wavefunction is None:
-            model = snapshot.model_tree(self.vmc.psi, self.vmc.setup.system)
+        last, steps = self.vmc, self.settings.optimization.later_steps
+        is_best = system.has_pseudopotentials and self.settings.wavefunction is None
+        if last and (is_best or steps is not None):
+            model = snapshot.model_tree(last.psi, last.setup.system)
             if transfer.fits(model, system):
-                return {"model": model | {"origin": "the last cell's wave function"}}
-        return transfer.find_start(system, self.settings)
+                source = {"model": model | {"origin": "the last cell's wave function"}}
+                vmc = self._start(system, {"model": transfer.restricted(source, system)})
+                if steps is None or vmc.psi.model.layout != last.psi.model.layout:
+                    return vmc
+                psi = vmc.psi._replace(curvature=last.psi.curvature)
+                return vmc._replace(psi=psi, training=Training(steps))
+        return self._start(system, transfer.find_start(system, self.settings))
 
     def _train(self, start: VMCState) -> None:
         self.vmc, saved = start, time.monotonic()
@@ -143,13 +159,25 @@ class Engine:
         periodic = self.vmc.setup.system.cell is not None
         errors = {"forces": force_error, "stress": stress_error if periodic else None}
         wanted = {name: error for name, error in errors.items() if error is not None}
+        before = self.vmc, self._draws
         while True:
             outcome, walkers = measuring.measure(self.vmc, self._context(), wanted)
             self.vmc, done = self.vmc._replace(walkers=walkers), self.vmc.training
             if isinstance(outcome, Measurement):
-                return self._with_warnings(outcome)
+                outcome = self._with_warnings(outcome)
+                return self._projected(outcome, *before) if self.settings.dmc else outcome
             more = done._replace(planned=len(done.energies) + outcome, by_rule=False)
             self._train(self.vmc._replace(training=more._replace(finished=False)))
+
+    def _projected(self, result: Measurement, before: VMCState, draws: int) -> Measurement:
+        """Its checkpoints have the state from `before` the measurement, which a restart repeats."""
+        assert self.vmc is not None
+        stored, self._projection, saved = self._projection, None, time.monotonic()
+        for done in projection.project(self.vmc, self._context(), stored):
+            if self.ranks.broadcast(time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS):
+                self._save(before, draws, projection=done._asdict())
+                saved = time.monotonic()
+        return projection.corrected(result, done, self.vmc.setup.system)
 
     def frames_at_once(self) -> int:
         """How many groups of ranks are better off with a frame each than with a share of one."""

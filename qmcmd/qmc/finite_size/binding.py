@@ -10,7 +10,7 @@ their own part of the change:
 import numpy as np
 
 from qmcmd.core import lattice
-from qmcmd.qmc.finite_size.one_body import BandModel
+from qmcmd.qmc.finite_size.band_energy import BandModel
 from qmcmd.qmc.finite_size.plasmon import Plasmon
 from qmcmd.qmc.wavefunction.orbitals.spectrum import exponentials, spectrum
 

@@ -18,6 +18,15 @@ class SizeCorrection(NamedTuple):
     structure_factor: dict[str, np.ndarray]  # as measured and as fitted
 
 
+class Projection(NamedTuple):
+    """The correction from VMC to diffusion Monte Carlo, in atomic units."""
+
+    times: np.ndarray  # of the projection
+    by_time: Estimate  # at the shortest time step
+    timesteps: np.ndarray  # the first is 0, to which it is extrapolated
+    by_timestep: Estimate  # at the longest time
+
+
 @dataclass(frozen=True, kw_only=True)
 class Measurement:
     """In atomic units. Stress is (1 / volume) dE / d(strain), as xx, yy, zz, yz, xz, xy."""
@@ -32,11 +41,14 @@ class Measurement:
     virial_stress: Estimate | None = None
     pressure: Estimate | None = None
     pulay_pressure: Estimate | None = None
+    dmc_energy: Estimate | None = None
+    dmc_pressure: Estimate | None = None
     samples: int
     epsilon: float  # the node cutoff used, in bohr
     warnings: tuple[str, ...] = ()
     observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)  # those asked for
     size_correction: SizeCorrection | None = None
+    projection: Projection | None = None
 
     def variances(self) -> dict[str, np.ndarray]:
         """The squared error of each estimate."""

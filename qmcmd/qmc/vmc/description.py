@@ -48,4 +48,12 @@ def describe(vmc: VMCState, settings: VMCSettings, ranks: Ranks) -> dict[str, st
             symmetry and len(symmetry.rotations) > 1 and f"{len(symmetry.rotations)} symmetries",
         ]
         found["size corrections"] = ["one-body and two-body" if settings.bulk else "none"]
+    if settings.dmc:
+        found["projection"] = [
+            "fixed-phase" if setup.twists.any() else "fixed-node",
+            "diffusion Monte Carlo without branching",
+            bool(setup.hamiltonian.semilocal and setup.hamiltonian.semilocal.orders)
+            and "locality approximation",
+            "forces stay variational",
+        ]
     return {name: ", ".join(filter(None, parts)) for name, parts in found.items()}

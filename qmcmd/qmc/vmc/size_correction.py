@@ -9,7 +9,8 @@ from qmcmd.core.lattice import ISOTROPIC, monkhorst_pack, volume
 from qmcmd.core.progress import Event
 from qmcmd.core.system import System
 from qmcmd.qmc.finite_size import binding, one_body, two_body
-from qmcmd.qmc.finite_size.one_body import BandModel, OneBody
+from qmcmd.qmc.finite_size.band_energy import BandModel
+from qmcmd.qmc.finite_size.one_body import OneBody
 from qmcmd.qmc.finite_size.plasmon import Plasmon
 from qmcmd.qmc.observables.measurement import Measurement, SizeCorrection
 from qmcmd.qmc.vmc import twists

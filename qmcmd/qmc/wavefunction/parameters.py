@@ -18,6 +18,10 @@ class Layout:
         leaves = flatten_dict(tree, sep="/")
         return cls(tuple((path, np.shape(leaves[path])) for path in sorted(leaves)))
 
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.entries)
+
     def pack(self, tree: PyTree) -> np.ndarray:
         leaves = flatten_dict(tree, sep="/")
         return np.concatenate([np.ravel(leaves[path]) for path, _ in self.entries], dtype=float)

@@ -49,6 +49,7 @@ class BlochOrbitals:
     twisted: bool
     shared: bool  # both spins have the same orbitals
     stretch: float = 1.0  # on the wave vector at which w ends; a stored wave function has its own
+    waves: float = 0.0  # within that wave vector at every volume, if they are to be fixed
 
     def _cores(self, spin: int) -> np.ndarray:
         """The nuclei that hold a 1s electron of this spin, heaviest first."""
@@ -62,6 +63,8 @@ class BlochOrbitals:
         return tuple(self.spins[spin] - len(self._cores(spin)) for spin in spins)
 
     def largest_wave(self, volume: Array | float) -> Array:
+        if self.waves:
+            return jnp.cbrt(6 * np.pi**2 * self.waves / volume)
         return self.stretch * largest_wave(self.ions, max(self.spins), self.cutoff, volume)
 
     @property

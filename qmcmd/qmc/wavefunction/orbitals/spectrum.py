@@ -21,26 +21,34 @@ from qmcmd.qmc.wavefunction.orbitals.occupations import Spectrum
 
 
 def spectrum(
-    orbitals: BlochOrbitals, fits: np.ndarray, geometry: Geometry, spin: int, single: bool = False
+    orbitals: BlochOrbitals, fits: np.ndarray, geometry: Geometry, spin: int, lowest: int = 0
 ) -> Spectrum:
-    """In units of the temperature, and in the cosine and sine basis; with `single`, in float32."""
-    dtype = np.result_type(np.float32 if single else float, 1j if orbitals.twisted else 1)
+    """In units of the temperature, and in the cosine and sine basis.
+
+    All of it; or only so many of the `lowest` states, in single precision.
+    """
+    real = np.dtype(np.float32 if lowest else float)
+    dtype, kept = np.result_type(real, 1j if orbitals.twisted else 1), slice(lowest or None)
     if compiler.gpu_memory():
         levels, states = _diagonalised(orbitals, dtype, fits, geometry, spin)
-        return Spectrum(np.asarray(levels, float), states)
-    potential, fade, kinetic = jax.device_get(_terms(orbitals, fits, geometry, spin))
+        return Spectrum(np.asarray(levels, float)[kept], states[:, kept])
+    potential, fade, kinetic = jax.device_get(_terms(orbitals, real, fits, geometry, spin))
     size = len(potential)
     fade, kinetic = (np.delete(each, size // 2 + 1) for each in (fade, kinetic))  # the second 0
     waves = exponentials(size) if orbitals.twisted else scipy.sparse.eye_array(size, format="csc")
     coupled, free = np.flatnonzero(fade), np.flatnonzero(fade == 0)
-    within = waves[:, coupled]
-    matrix = within.conj().T @ potential @ within * np.outer(fade[coupled], fade[coupled])
-    matrix += np.diag(kinetic[coupled])
-    levels, vectors = scipy.linalg.eigh(matrix.astype(dtype), driver="evd", check_finite=False)
-    levels = np.concatenate([levels, kinetic[free]])
-    states = np.hstack([within @ vectors, waves[:, free].toarray()])
-    order = np.argsort(levels, kind="stable")
-    return Spectrum(levels[order], states[:, order].astype(dtype))
+    free = free[np.argsort(kinetic[free], kind="stable")[kept]] if lowest else free
+    within, weights = waves[:, coupled].astype(dtype), fade[coupled].astype(real)
+    matrix = within.conj().T @ potential @ within * np.outer(weights, weights)
+    matrix[np.diag_indices(len(matrix))] += kinetic[coupled]
+    # LAPACK's solver for a few states loses to that for all from about a sixth on.
+    few = {"subset_by_index": (0, lowest - 1)} if 0 < 6 * lowest < len(matrix) else {}
+    driver = "evr" if few else "evd"
+    levels, vectors = scipy.linalg.eigh(matrix, driver=driver, check_finite=False, **few)
+    levels = np.concatenate([levels[kept], kinetic[free]])
+    states = np.hstack([within @ vectors[:, kept], waves[:, free].toarray()], dtype=dtype)
+    order = np.argsort(levels, kind="stable")[kept]
+    return Spectrum(levels[order], states[:, order])
 
 
 @kernel(static=2)
@@ -51,9 +59,11 @@ def _diagonalised(
     return jnp.linalg.eigh(orbitals.hamiltonian(fits, geometry, spin, identity))
 
 
-@kernel()
-def _terms(orbitals: BlochOrbitals, fits: Array, geometry: Geometry, spin: Array) -> tuple:
-    return orbitals.terms(fits, geometry, spin, np.dtype(float))
+@kernel(static=2)
+def _terms(
+    orbitals: BlochOrbitals, dtype: np.dtype, fits: Array, geometry: Geometry, spin: Array
+) -> tuple:
+    return orbitals.terms(fits, geometry, spin, dtype)
 
 
 @functools.cache
