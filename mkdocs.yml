@@ -36,6 +36,7 @@ nav:
   - workflows.md
   - pseudopotentials.md
   - bulk.md
+  - dmc.md
   - potentials.md
   - quantum-nuclei.md
   - lammps.md

@@ -84,7 +84,7 @@ def _first(vmc: VMCState, context: Context, key: int) -> Progress:
     if system.cell is not None:
         rs = wigner_seitz_radius(system.cell, sum(ion.valence for ion in system.ions))
         time = float(np.clip(1.2 * rs**2, 1.5, MOLECULES_TIME))
-    event = Event("", "choosing the time step")
+    event = Event("choosing the time step", "projecting", 0, 1)
     random = np.random.default_rng([key, context.ranks.rank])
     replica = Replica(vmc, random, lambda: context.report(event))
     # With the walkers of a usual plan, so that no further kernel is compiled.
