@@ -169,6 +169,8 @@ class LearningSettings(SettingsGroup):
     """Stop once the force error on labels that were left out is below this, in eV/Å."""
     steps: int = Field(default=1000, ge=10, le=10**6)
     """Time steps of exploration for each label."""
+    shortest_cell: float = Field(default=3.8, ge=0, le=8)
+    """In rs. A solid or liquid with a shorter lattice vector is labelled in a supercell."""
 
 
 class FitSettings(SettingsGroup):

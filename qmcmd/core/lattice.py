@@ -54,6 +54,26 @@ def reduction(cell: np.ndarray) -> np.ndarray:
     return transform
 
 
+def smallest_supercell(cell: np.ndarray, length: float) -> np.ndarray:
+    """The integer matrix U of least volume for which U @ cell has no vector up to that `length`.
+
+    Among several, it is the one whose shortest vector is longest.
+    """
+    short, count = np.reshape(half_sphere(reciprocal(cell), length), (-1, 3)), 0
+    found = [] if len(short) else [np.eye(3)]
+    while not found:
+        count += 1
+        # Each supercell has one Hermite normal form.
+        for a, c in itertools.product(range(1, count + 1), repeat=2):
+            f, rest = divmod(count, a * c)
+            for b, d, e in itertools.product(range(c), range(f), range(f * (not rest))):
+                matrix = np.array([[a, b, d], [0, c, e], [0, 0, f]])
+                indices = short @ np.linalg.inv(matrix)
+                if np.abs(indices - indices.round()).max(1).min() > 1e-9:
+                    found.append(reduction(matrix @ cell) @ matrix)
+    return max(found, key=lambda each: np.linalg.norm(each @ cell, axis=1).min().round(6))
+
+
 def minimum_image(vectors: np.ndarray, cell: np.ndarray | None) -> np.ndarray:
     """The shortest lattice translate of each vector (..., 3), in any cell."""
     if cell is None:

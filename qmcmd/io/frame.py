@@ -134,7 +134,7 @@ class Frame:
             if name not in ASE_PROPERTIES:
                 atoms.info[name] = mean
         for key, value in size_correction.flattened(self.size_correction or {}):
-            (atoms.arrays if "forces" in key else atoms.info)[key] = value
+            (atoms.arrays if np.ndim(value) == 2 else atoms.info)[key] = value
         atoms.info |= {"samples": self.samples, "qmcmd_format_version": EXTXYZ_VERSION}
         return atoms
 

@@ -29,6 +29,8 @@ def migrated_settings(values: Mapping[str, Any]) -> dict[str, Any]:
         new["estimators"] = {"shrinkage": bool(estimators.get("softest_gap"))} | kept
     if isinstance(dynamics := new.get("md"), Mapping) and dynamics.get("temperature"):
         new["md"] = {"friction": FORMAT_1_FRICTION, **dynamics}
+    if isinstance(learning := new.get("learn", {}), Mapping):
+        new["learn"] = {"shortest_cell": 0, **learning}
     return new
 
 
@@ -45,6 +47,7 @@ def former_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
         "spin": LOWEST_SPIN,
         "md.friction": FORMAT_1_FRICTION if values["md"].get("temperature") else None,
         "estimators.shrinkage": True,
+        "learn.shortest_cell": 0,
     }
 
 

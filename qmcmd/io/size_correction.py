@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from qmcmd.core.estimate import Estimate
 from qmcmd.io.hdf5 import Tree
 
 PARTS = {"one_body": "One-body", "potential": "Two-body potential", "kinetic": "Two-body kinetic"}
-COLUMNS = "Size correction", "Energy (eV)", "Pressure (GPa)"
+COLUMNS = "Size correction", "Energy (eV)", "Pressure (GPa)", "Rms force (eV/Å)"
 
 
 def flattened(tree: Tree) -> Iterator[tuple[str, Any]]:
@@ -19,10 +21,18 @@ def flattened(tree: Tree) -> Iterator[tuple[str, Any]]:
 def table_rows(tree: Tree) -> list[list[str]]:
     names = "energy", "pressure"
     rows = [
-        [title, *(str(Estimate(tree[part][n], tree[part][f"{n}_error"])) for n in names)]
+        [title, *(str(Estimate(found[n], found[f"{n}_error"])) for n in names), _rms_force(found)]
         for part, title in PARTS.items()
+        for found in [tree[part]]
     ]
-    return [*rows, ["Likely to remain", *(f"±{_rounded(tree['remaining'][n])}" for n in names)]]
+    left = [f"±{_rounded(tree['remaining'][n])}" for n in names]
+    return [*rows, ["Likely to remain", *left, _rms_force(tree["remaining"], "±")]]
+
+
+def _rms_force(part: Tree, sign: str = "") -> str:
+    if "forces" not in part:
+        return ""
+    return sign + _rounded(np.sqrt(np.mean(np.square(part["forces"]))).round(4))
 
 
 def _rounded(size: float) -> str:

@@ -5,10 +5,16 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from ase import Atoms
+from ase.build import make_supercell
+
+from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.io.atoms import is_condensed
+from qmcmd.io.atoms import is_bulk, is_condensed, to_system
 from qmcmd.io.config import merge, resolve
+from qmcmd.io.electrons import given_spin
 from qmcmd.io.frame import Frame
 from qmcmd.io.labels import with_pseudopotentials
 from qmcmd.jobs import flags
@@ -17,6 +23,7 @@ from qmcmd.jobs.label import label_all, with_cheap_defaults
 from qmcmd.jobs.md import check_motion
 from qmcmd.jobs.run import Run
 from qmcmd.potential.source import load_potential, locate
+from qmcmd.settings import Settings
 
 if TYPE_CHECKING:
     from qmcmd.jobs.fitting import Fitting
@@ -54,6 +61,13 @@ class Learn(QMCJob):
         if not (settings.learn.minutes or settings.learn.target_error):
             raise InputError("Say when to stop, with --minutes or --target-error.")
         check_motion(self)
+        self._cells = [large_enough(atoms, settings) for atoms in self.structures]
+        for given, cell in zip(self.structures, self._cells, strict=True):
+            if len(cell) > len(given):
+                self.warnings.append(
+                    f"The cell of {given.get_chemical_formula()} is too small for the bulk's "
+                    f"forces, so a supercell of {len(cell)} atoms is labelled."
+                )
         if settings.potential:
             start = load_potential(settings.potential)
             for atoms in self.structures:
@@ -84,7 +98,7 @@ class Learn(QMCJob):
             # A round is not begun if it would pass the limit. Every run gets its first label.
             if started + each > limit and run.frames:
                 break
-            known = self.structures, run.frames, potential, settings.learn, settings.md
+            known = self._cells, run.frames, potential, settings.learn, settings.md
             turns = range(run.source.batch_size())
             works = (functools.partial(next_to_label, *known, settings.seed, n) for n in turns)
             label_all(run, [run.task("explore", work) for work in works])
@@ -136,6 +150,18 @@ class Learn(QMCJob):
         labels = self._summary().get("labels", 0)
         error, target = _force_error(potential), self.settings.learn.target_error
         return bool(target and error and labels >= FEWEST_LABELS and sum(error) <= target)
+
+
+def large_enough(atoms: Atoms, settings: Settings) -> Atoms:
+    """The smallest supercell whose size error is small; with a spin or a constraint, the cell."""
+    if not is_bulk(atoms, settings) or given_spin(atoms, settings) or atoms.constraints:
+        return atoms
+    electrons = to_system(atoms, settings).electrons
+    rs = lattice.wigner_seitz_radius(atoms.cell.array, electrons)
+    matrix = lattice.smallest_supercell(atoms.cell.array, settings.learn.shortest_cell * rs)
+    if np.array_equal(matrix, np.eye(3)):
+        return atoms
+    return make_supercell(atoms, matrix * np.sign(np.linalg.det(matrix)))
 
 
 def training_minutes(labelling: float, trained_at: float, left: float, each: float) -> float:

@@ -11,7 +11,7 @@ from qmcmd.io.atoms import checked_system, is_bulk, to_system
 from qmcmd.io.config import resolve
 from qmcmd.jobs.eos import EquationOfState
 from qmcmd.jobs.label import Label
-from qmcmd.jobs.learn import Learn
+from qmcmd.jobs.learn import Learn, large_enough
 from qmcmd.jobs.md import Dynamics
 from qmcmd.jobs.relax import Relax
 from qmcmd.jobs.single_point import Forces
@@ -105,3 +105,23 @@ def test_a_triplet_is_found_in_a_box_and_beside_other_molecules():
             spin_of(atoms)
         assert spin_of(atoms, spin=2) == 2
     assert spin_of(bare("CH3"), charge=1) == spin_of(bare("H2O") + water) == 0
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "count"),
+    [
+        (CRYSTAL, {}, 16),
+        (bulk("H", "sc", a=1.1) * 2, {}, 16),
+        (bulk("H", "sc", a=1.1) * (4, 4, 1), {}, 48),
+        (bulk("H", "fcc", a=1.8), {}, 13),
+        (bulk("Si"), {}, 8),
+        (bulk("H", "sc", a=1.1) * 2, {"spin": 2}, 8),
+        (bulk("H", "sc", a=1.1) * 2, {"bulk": False}, 8),
+    ],
+)
+def test_learn_labels_a_small_cell_in_a_supercell(job_for, atoms, options, count):
+    job = job_for("learn", atoms, **options)
+    found = large_enough(job.structures[0], job.settings)
+    assert len(found) == count
+    assert found.get_volume() / count == pytest.approx(atoms.get_volume() / len(atoms))
+    assert any("supercell" in line for line in job.warnings) == (count > len(atoms))

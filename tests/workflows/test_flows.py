@@ -135,10 +135,11 @@ def test_bulk_reaches_the_json_the_table_the_labels_and_the_report(tmp_path, pre
     for part in "one_body", "potential", "kinetic":
         for name in "energy", "energy_error", "pressure", "stress", "stress_error":
             np.testing.assert_allclose(labels.info[f"size_{part}_{name}"], correction[part][name])
-    forces = correction["one_body"]["forces"]
-    np.testing.assert_allclose(labels.arrays["size_one_body_forces"], forces, atol=1e-8)
+    for part in "one_body", "kinetic":
+        forces = correction[part]["forces"]
+        np.testing.assert_allclose(labels.arrays[f"size_{part}_forces"], forces, atol=1e-8)
     assert labels.info["REF_energy"] == pytest.approx(frame["energy"])
-    assert labels.info["size_remaining_energy"] > 0
+    assert all(labels.info[f"size_remaining_{name}"] > 0 for name in ("energy", "forces", "stress"))
     page = (output / "report.html").read_text()
     assert "Structure factor" in page
     assert "Likely to remain" in page

@@ -211,6 +211,7 @@ def test_learning_from_qmc_gives_bulk_labels_and_keeps_to_its_time(tmp_path, pre
     folder = tmp_path / record["output"]
     label = ase.io.read(folder / "labels.extxyz")
     assert label.info["size_potential_energy"] > 0
+    assert len(label) == 16
     fitted = LearnedCalculator(folder).get_potential_energy(label)
     assert fitted == pytest.approx(label.info["REF_energy"], abs=label.info["energy_error"])
 

@@ -39,15 +39,24 @@ class BandModel(NamedTuple):
         return levels * float(temperature(volume(self.cell))), np.asarray(states)
 
     def gradient(
-        self, twists: np.ndarray, spin: int, states: list[np.ndarray], factors: np.ndarray
+        self,
+        twists: np.ndarray,
+        spin: int,
+        states: list[np.ndarray] | np.ndarray,
+        factors: np.ndarray,
+        bras: np.ndarray | None = None,
     ) -> np.ndarray:
-        """d/dp (r, p) of the sums of the levels times `factors` (r, T, n), in Ha."""
+        """d/dp (r, p) of the sums of the levels times `factors` (r, T, n), in Ha.
+
+        With `bras` (T, B, n), Re <bra| H |state> takes the place of each level.
+        """
         total = np.zeros((len(factors), coordinate_count(self.at(np.zeros((2, 3))))))
         for first in range(0, len(twists), TWISTS_AT_ONCE):
             wanted = first + np.arange(TWISTS_AT_ONCE)
             own = wanted % len(twists)
             weights = factors[:, own] * (wanted == own)[:, None]
-            where = self.fits, self.at(twists[own]), spin, np.stack([states[n] for n in own])
+            kets = np.stack([states[n] for n in own])
+            where = self.fits, self.at(twists[own]), spin, kets if bras is None else bras[own], kets
             total += np.asarray(_level_gradient(self.orbitals, *where, weights))
         return total
 
@@ -67,18 +76,24 @@ def smeared(
 
 @kernel()
 def _level_gradient(
-    orbitals: BlochOrbitals, fits: Array, at: Geometry, spin: Array, states: Array, factors: Array
+    orbitals: BlochOrbitals,
+    fits: Array,
+    at: Geometry,
+    spin: Array,
+    bras: Array,
+    kets: Array,
+    factors: Array,
 ) -> Array:
-    """`at` has several twists, and `states` (T, B, n) those of each."""
+    """`at` has several twists, and `bras` and `kets` (T, B, n) the states of each."""
 
     def levels(change: Array) -> Array:
         there = deform(change, jnp.zeros((0, 3)), at)[1]
 
-        def at_twist(twist: Array, columns: Array) -> Array:
-            applied = orbitals.hamiltonian(fits, there._replace(twist=twist), spin, columns)
-            return jnp.sum((columns.conj() * applied).real, 0)
+        def at_twist(twist: Array, bra: Array, ket: Array) -> Array:
+            applied = orbitals.hamiltonian(fits, there._replace(twist=twist), spin, ket)
+            return jnp.sum((bra.conj() * applied).real, 0)
 
-        return jax.vmap(at_twist)(at.twist, states) * temperature(cell_volume(there.cell))
+        return jax.vmap(at_twist)(at.twist, bras, kets) * temperature(cell_volume(there.cell))
 
     pull_back = jax.vjp(levels, jnp.zeros(coordinate_count(at)))[1]
     return jax.lax.map(lambda each: pull_back(each)[0], factors)

@@ -1,48 +1,56 @@
-"""How an insulator's binding changes with its volume, from the occupied bands.
+"""The forces of the two-body size correction, and its stress beyond the virial theorem.
 
-The virial theorem takes the energy of an excitation to scale as 1 / length^2. That is about true of
-a covalent crystal, but the electrons of a molecular one hardly feel the cell. The bands tell
-their own part of the change:
+The correction is the zero-point energy of the long density waves that the cell lacks. In the random
+phase approximation each has
 
-    S_0(G) = 1 - sum_ij |<i| exp(i G . r) |j>|^2 / n,      (2 E)^2 = (G^2 / S_0)^2 - (G^2 / S_gas)^2
+    h = (sqrt(e^2 + w_p^2) - e) / 2,      e = q^2 / 2 S_0(q)
+
+where e is the mean energy of the orbitals' excitations. It rises as the nuclei bind the electrons
+more tightly, so these waves pull a molecule together. The sum over the cell's waves is set against
+that over its 2 x 2 x 2 repeat's, and extrapolated as 1 / volume.
 """
 
 import numpy as np
 
 from qmcmd.core import lattice
+from qmcmd.core.lattice import ISOTROPIC, UNIT_STRAINS
+from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.finite_size.band_energy import BandModel
+from qmcmd.qmc.finite_size.band_structure_factor import BandStructureFactor
 from qmcmd.qmc.finite_size.plasmon import Plasmon
-from qmcmd.qmc.wavefunction.orbitals.spectrum import exponentials, spectrum
+from qmcmd.qmc.finite_size.two_body import window
 
-MEAN_VALUE_TWIST = np.full((2, 3), 0.25)
-STEP = 0.01  # in the logarithm of all lengths
-
-
-def stiffening(bands: BandModel, gas: Plasmon) -> float:
-    """d (E / w_p)^2 / d log(volume), beyond the virial theorem's. `gas` has no binding."""
-    if gas.metallic > 0.999:
-        return 0.0
-    smaller, larger = (_squared_energy(bands, gas, np.exp(step)) for step in (-STEP, STEP))
-    return float((larger - smaller) / (6 * STEP * 16 * np.pi * gas.density))
+# Over the shortest lattice vector. The two sums agree on what a window of this width leaves out.
+WINDOW, REACH = 5.0, 15.0
+SHORTEST_WAVE = 2.5  # Fermi wave vectors, past which S_0 hardly changes
+STEP = 1e-4  # of log q, in a central difference
 
 
-def _squared_energy(bands: BandModel, gas: Plasmon, scale: float) -> float:
-    """(2 E)^2 scale^4 in the scaled cell, as a mean over its three shortest waves."""
-    orbitals, half = bands.orbitals, np.array(bands.orbitals.miller)
-    there = bands._replace(nuclei=scale * bands.nuclei, cell=scale * bands.cell)
-    spin = int(np.argmax(orbitals.band_counts))
-    count = orbitals.band_counts[spin]
-    states = spectrum(orbitals, bands.fits, there.at(MEAN_VALUE_TWIST), spin).states[:, :count]
-    waves = half[:3]
-    factors = [structure_factor(np.asarray(states), half, wave) for wave in waves]
-    k = np.linalg.norm(waves @ lattice.reciprocal(bands.cell), axis=1)
-    return float(np.mean(k**4 * (np.array(factors) ** -2 - gas.of_orbitals(k) ** -2)))
+def gradient(bands: BandModel, gas: Plasmon, ranks: Ranks) -> np.ndarray:
+    """dE/dp (p,) in Ha, of the nuclei and the six strains. The ranks share the waves out.
 
+    `two_body.py` has the rest of the stress: S_0 stays under a dilation, and e^2 less that of the
+    `gas` stays under a shear.
+    """
+    length, repeat = np.linalg.norm(bands.cell, axis=1).min(), 2 * bands.cell
+    reach = min(REACH / length, SHORTEST_WAVE * gas.fermi_wave)
+    waves = np.array(lattice.half_sphere(repeat, reach), int).reshape(-1, 3)
+    waves = waves[ranks.rank :: ranks.size]
+    vectors = waves @ lattice.reciprocal(repeat)
+    q = np.linalg.norm(vectors, axis=1)
+    in_cell = np.all(waves % 2 == 0, axis=1)
+    weights = 2 * np.where(in_cell, -1, 1 / 7) * window(q * length / WINDOW)
 
-def structure_factor(states: np.ndarray, half: np.ndarray, wave: np.ndarray) -> float:
-    """S_0 of the determinant of `states` (B, n), whose basis has the Miller indices `half`."""
-    amplitudes = exponentials(len(states)).conj().T @ states
-    miller = np.vstack([[0, 0, 0], half, -half])
-    after, before = np.nonzero(np.all(miller[:, None] == miller + wave, axis=-1))
-    overlaps = amplitudes[after].conj().T @ amplitudes[before]
-    return float(1 - np.sum(np.abs(overlaps) ** 2) / states.shape[1])
+    counts = bands.orbitals.band_counts
+    spins = [(n / sum(counts), BandStructureFactor(bands, s)) for s, n in enumerate(counts) if n]
+    factor = sum(share * each.values(waves) for share, each in spins)
+    e = q**2 / (2 * factor)
+    by_e = weights * (e / np.sqrt(e**2 + 4 * np.pi * gas.density) - 1) / 2
+    total = sum(share * each.gradient(waves, -by_e * e / factor) for share, each in spins)
+
+    below, above = ((k**2 / 2 / gas.of_orbitals(k)) ** 2 for k in np.outer([1 - STEP, 1 + STEP], q))
+    by_log_q = by_e * (2 * e - (above - below) / (4 * STEP * e))
+    shortening = np.einsum("qa,sab,qb->qs", vectors, UNIT_STRAINS, vectors) / q[:, None] ** 2
+    return ranks.sum(
+        total - np.r_[0 * bands.nuclei.ravel(), by_log_q @ (shortening - ISOTROPIC / 3)]
+    )

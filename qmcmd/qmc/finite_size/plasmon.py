@@ -33,7 +33,6 @@ class Plasmon:
     polarization: float  # (up - down) / (up + down)
     cell_wave: float  # 2 pi / volume^(1/3)
     metallic: float  # from 0 to 1
-    stiffening: float = 0.0  # of an insulator; see `binding.py`
     binding: float = 0.0
     local_field: float = 0.0
 

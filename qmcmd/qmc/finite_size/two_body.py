@@ -7,12 +7,11 @@ A cell sums over its own wave vectors where the bulk integrates. Per electron, a
 
 (Holzmann et al., PRB 94, 035126). S_0 is that of the orbitals alone. With this form of dT the sum
 is stationary in S, so the virial theorem gives its pressure, (2 dT + dV) / 3 per volume.
-An insulator adds that of its binding's change.
+`binding.py` adds what comes from the change of S_0.
 
 Only valence electrons count, and all is in atomic units.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +49,7 @@ def _with_gradient(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
     waves = np.reshape(lattice.half_sphere(cell, REACH * width), (-1, 3)) @ lattice.reciprocal(cell)
 
     def windowed(model: Plasmon, k: np.ndarray) -> np.ndarray:
-        x = (k / width) ** 2
-        return _energy_densities(model, k) * np.exp(-x) * (1 + x + x**2 / 2)
+        return _energy_densities(model, k) * window(k / width)
 
     def difference(model: Plasmon, strain: np.ndarray = 0 * UNIT_STRAINS[0]) -> np.ndarray:
         radii, k = (NODES + 1) / 2 * REACH * width, np.linalg.norm(waves - waves @ strain, axis=1)
@@ -63,12 +61,13 @@ def _with_gradient(fit: Plasmon, cell: np.ndarray) -> np.ndarray:
     changes = [difference(fit, shear) - difference(fit, -shear) for shear in shears]
     gradient = np.transpose(changes) / (2 * STEP)
     gradient -= np.outer(energies * [1, 2], ISOTROPIC) / 3
-    if fit.stiffening:
-        change = STEP * fit.stiffening * (1 - fit.metallic)
-        stiffer = replace(fit, binding=fit.binding + change)
-        gradient += np.outer(difference(stiffer) - energies, ISOTROPIC) / STEP
     table = np.column_stack([energies, gradient]) * fit.density * lattice.volume(cell)
     return np.vstack([table, table.sum(0)])
+
+
+def window(x: np.ndarray) -> np.ndarray:
+    """A Gaussian that is flat at 0 up to the sixth order."""
+    return np.exp(-(x**2)) * (1 + x**2 + x**4 / 2)
 
 
 def _energy_densities(fit: Plasmon, k: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ class SizeCorrection(NamedTuple):
     """What was added to a cell's values to give those of the bulk, in atomic units."""
 
     parts: dict[str, dict[str, Estimate]]  # by correction, then by the value that it corrects
-    remaining: dict[str, float]  # the likely size error that is left, of energy and pressure
+    remaining: dict[str, float]  # the likely size error that is left, of each value
     twists: int  # that were sampled
     structure_factor: dict[str, np.ndarray]  # as measured and as fitted
 

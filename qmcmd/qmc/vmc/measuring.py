@@ -143,7 +143,7 @@ def measure(vmc: VMCState, context: Context, wanted: Errors) -> tuple[Outcome, W
         allowed, done = NOISE_ALLOWED[done > 0], planned
         result, variances, probe_noise = accumulators.result()
         if from_bands is not None:
-            result = size_correction.corrected(result, setup.system, *from_bands, twists)
+            result = size_correction.corrected(result, setup.system, from_bands, twists)
         # Squared errors of each component, as fractions of those wanted.
         sampling = _fractions(result.variances(), wanted)
         optimising = _fractions(variances, wanted) if variances else 0 * sampling

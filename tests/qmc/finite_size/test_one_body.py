@@ -9,7 +9,7 @@ from systems import FOUR_SITES, TRICLINIC, fcc, perturbed_model
 from qmcmd import System
 from qmcmd.core import lattice
 from qmcmd.core.ranks import Ranks
-from qmcmd.qmc.finite_size import binding, one_body
+from qmcmd.qmc.finite_size import one_body
 from qmcmd.qmc.hamiltonian.symmetry import Symmetry
 from qmcmd.qmc.vmc.twists import distinct
 from qmcmd.qmc.wavefunction.bands import BAND_PARAMETERS
@@ -86,16 +86,3 @@ def test_symmetry_changes_nothing():
     assert np.abs(first.gradient.mean[:12]).max() > 1e-3
     assert second.energy.mean == pytest.approx(first.energy.mean, abs=1e-5)
     np.testing.assert_allclose(second.gradient.mean, first.gradient.mean, atol=5e-5)
-
-
-def test_the_orbitals_structure_factor_against_quadrature():
-    bands, (twists, _), *_ = case(System([1] * 4, FOUR_SITES, TRICLINIC), 2, 4)
-    states = spectrum(bands.orbitals, bands.fits, bands.at(twists[1]), 0).states[:, :2]
-    half, points = np.array(bands.orbitals.miller), 2 * np.pi * lattice.monkhorst_pack((16,) * 3)
-    angles = points @ half.T
-    basis = np.hstack([np.ones((len(points), 1)), 2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles)])
-    orbitals = basis @ states
-    overlaps = orbitals.conj().T * np.exp(1j * angles[:, 1]) @ orbitals / len(points)
-    expected = 1 - np.sum(np.abs(overlaps) ** 2) / 2
-    assert 0.1 < expected < 0.99
-    assert binding.structure_factor(states, half, half[1]) == pytest.approx(expected)

@@ -44,18 +44,6 @@ def test_the_stress_is_the_derivative_of_the_energy():
     np.testing.assert_allclose(total(np.zeros(6)).by_strain.mean, derivatives, atol=1e-4)
 
 
-def test_the_pressure_of_an_insulator_follows_its_binding():
-    """At a constant gap the binding grows as the volume, where the virial theorem has -1/3."""
-
-    def total(scale):
-        crystal = bcc(2, 2 * scale)
-        insulator = replace(Plasmon.of(crystal, gap=1), binding=scale**3, stiffening=4 / 3)
-        return corrections(insulator, [], crystal.cell)[-1]
-
-    slope = (total(1.001).energy.mean - total(0.999).energy.mean) / 0.002
-    assert total(1).by_strain.mean[:3].sum() == pytest.approx(slope, rel=1e-3)
-
-
 @pytest.mark.parametrize("gap", [0, 0.3])
 def test_the_fit_finds_the_truth_within_its_error(gap):
     crystal, random = bcc(2, 1.31), np.random.default_rng(0)
