@@ -18,8 +18,9 @@ from qmcmd.qmc.wavefunction.orbitals.spectrum import exponentials
 # The states at -k are the conjugates of these.
 QUARTERS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [1, -1, -1]])
 TWISTS = np.stack([QUARTERS / 4] * 2, axis=1)
-# Of the free electrons' Fermi energy. With less, so few twists leave shell effects in a metal.
-SMEARING = 0.12
+# Of the free electrons' Fermi energy, times the cube root of n. With less, so few twists leave
+# shell effects in a metal.
+SMEARING = 0.24
 SPARE = 6  # bands, beyond those that the smearing would reach in a gas
 
 
@@ -33,9 +34,10 @@ class BandStructureFactor:
         size = len(self._miller)
         levels, states = zip(*(bands.lowest(size, twist, spin) for twist in TWISTS), strict=True)
         self._levels, self._states = np.array(levels, float), np.array(states)
-        self._kept = min(math.ceil((1 + 3 * SMEARING) ** 1.5 * self._count) + SPARE, size)
+        smearing = SMEARING / np.cbrt(self._count)
+        self._kept = min(math.ceil((1 + 3 * smearing) ** 1.5 * self._count) + SPARE, size)
         fermi = (6 * np.pi**2 * self._count / lattice.volume(bands.cell)) ** (2 / 3) / 2
-        self._width, kept = SMEARING * fermi, self._levels[:, : self._kept]
+        self._width, kept = smearing * fermi, self._levels[:, : self._kept]
         self._filled = 4 * smeared(kept, np.full(4, 1 / 4), self._count, self._width)[1]
         self._waves = exponentials(size).astype(np.complex64)
         lowest = self._states[..., : self._kept]

@@ -30,7 +30,8 @@ def gradient(bands: BandModel, gas: Plasmon, ranks: Ranks) -> np.ndarray:
     """dE/dp (p,) in Ha, of the nuclei and the six strains. The ranks share the waves out.
 
     `two_body.py` has the rest of the stress: S_0 stays under a dilation, and e^2 less that of the
-    `gas` stays under a shear.
+    `gas` stays under a shear. A metal gets no shear stress here, since on so few twists that of
+    its Fermi surface would outweigh it.
     """
     length, repeat = np.linalg.norm(bands.cell, axis=1).min(), 2 * bands.cell
     reach = min(REACH / length, SHORTEST_WAVE * gas.fermi_wave)
@@ -46,11 +47,11 @@ def gradient(bands: BandModel, gas: Plasmon, ranks: Ranks) -> np.ndarray:
     factor = sum(share * each.values(waves) for share, each in spins)
     e = q**2 / (2 * factor)
     by_e = weights * (e / np.sqrt(e**2 + 4 * np.pi * gas.density) - 1) / 2
-    total = sum(share * each.gradient(waves, -by_e * e / factor) for share, each in spins)
+    total = np.sum([share * each.gradient(waves, -by_e * e / factor) for share, each in spins], 0)
 
     below, above = ((k**2 / 2 / gas.of_orbitals(k)) ** 2 for k in np.outer([1 - STEP, 1 + STEP], q))
     by_log_q = by_e * (2 * e - (above - below) / (4 * STEP * e))
     shortening = np.einsum("qa,sab,qb->qs", vectors, UNIT_STRAINS, vectors) / q[:, None] ** 2
-    return ranks.sum(
-        total - np.r_[0 * bands.nuclei.ravel(), by_log_q @ (shortening - ISOTROPIC / 3)]
-    )
+    dilation = ISOTROPIC * total[-6:-3].mean()
+    shear = total[-6:] - dilation - by_log_q @ (shortening - ISOTROPIC / 3)
+    return ranks.sum(np.r_[total[:-6], dilation + (1 - gas.metallic) * shear])

@@ -24,7 +24,8 @@ from qmcmd.qmc.wavefunction.response import coordinate_count
 # Twists x electrons of the bands' grid: at most, and over those of an automatic grid.
 DENSE_SPAN, DENSER = 20_000, 11
 # The fractions of each correction that the theory behind it may miss; see docs/bulk.md.
-ONE_BODY_ERROR, TWO_BODY_ERROR, BINDING_ERROR = 0.2, 0.1, 0.3
+ONE_BODY_ERROR, TWO_BODY_ERROR = 0.2, 0.1
+BINDING_ERROR = 0.3, 0.8  # in an insulator and in a metal
 Parts = dict[str, Estimate]
 
 
@@ -62,7 +63,7 @@ def from_bands(vmc: VMCState, context: Context) -> FromBands:
         lambda done, total: report(Event("", "bands", done, total)),
     )
     form = Plasmon.of(system, found.gap)
-    return FromBands(found, form, binding.gradient(bands, Plasmon.of(system), ranks) @ projector)
+    return FromBands(found, form, binding.gradient(bands, form, ranks) @ projector)
 
 
 def corrected(cell: Measurement, system: System, known: FromBands, twist_count: int) -> Measurement:
@@ -98,7 +99,7 @@ def corrected(cell: Measurement, system: System, known: FromBands, twist_count: 
             ONE_BODY_ERROR * part.mean,
             part.error,
             TWO_BODY_ERROR * measured[2][name].mean,
-            BINDING_ERROR * bound[name].mean,
+            np.interp(model.metallic, [0, 1], BINDING_ERROR) * bound[name].mean,
         ]
         squares = np.sum(np.square(doubts), axis=0)
         remaining[name] = float(np.sqrt(squares.max() if name == "stress" else squares.mean()))
