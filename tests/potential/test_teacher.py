@@ -1,5 +1,6 @@
 """The bands as a model of forces, and the teacher that is fitted on them."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,8 @@ def test_the_bands_forces_and_stress_are_the_derivatives_of_their_energy():
 
 def test_so_are_those_of_the_long_range_terms():
     assert_derivatives(lambda each: long_range.pair_terms(each, (1, 2)), mixture(), 1e-6, 1e-5)
+    longer = functools.partial(long_range.longer_terms, elements=(1, 2), end=1.6)
+    assert_derivatives(longer, mixture(), 1e-6, 1e-5)
 
 
 def test_the_bands_of_a_cell_and_of_its_repeat_agree():
@@ -71,6 +74,32 @@ def test_on_qmc_labels_the_teacher_has_under_half_of_the_expansions_error():
     rows = [Rows.of_design(label, *each) for label, each in zip(labels, designs, strict=True)]
     own, plain = teacher.validation["held_out"], regression.fit(basis, rows).validation["held_out"]
     assert own["forces"] < plain["forces"] / 2
+
+
+def test_labels_of_one_small_cell_leave_no_long_wave_that_a_liquid_falls_into():
+    """As the real bands do, the stand-in makes a wave too cheap that only a longer cell has."""
+
+    def row(atoms):
+        energy, forces, stress = toy.exact(atoms).values()
+        attraction = -30 * long_range.longer_terms(atoms, (1,), 0.55) @ [1, 0]
+        return np.r_[energy, forces.ravel(), stress * atoms.get_volume()] + attraction
+
+    def in_a_wave(seed):
+        atoms = toy.shaken(seed) * (2, 1, 1)
+        atoms.positions[:, 0] += 0.2 * np.sin(2 * np.pi * atoms.get_scaled_positions()[:, 0])
+        return atoms
+
+    basis, cells = Basis.of((1,), 2.5, 40), list(map(toy.shaken, range(8)))
+    labels = [toy.noisy_label(atoms, np.random.default_rng(n)) for n, atoms in enumerate(cells)]
+    designs = [design(basis, atoms) for atoms in cells]
+    teacher = Teacher(basis, labels, designs, list(map(row, cells)))
+    local = regression.fit(basis, [Rows.of(basis, label) for label in labels])
+    *drawn, last = (teacher.label(atoms, row(atoms)) for atoms in map(in_a_wave, range(10, 15)))
+    extended = teacher.extended(last, teacher.extension(drawn, local))
+    exact = toy.exact(last.bare_atoms())["forces"]
+    wave = np.sin(2 * np.pi * last.bare_atoms().get_scaled_positions()[:, 0])
+    before, after = ((each.results["forces"] - exact)[:, 0] @ wave for each in (last, extended))
+    assert abs(after) < before / 5
 
 
 def test_the_teachers_corrections_take_out_the_size_error_and_leave_the_noise_whole():

@@ -68,6 +68,7 @@ class Training:
     drawing: float = 0.0  # and for the teacher's frames
     bands: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # the labels' rows
     frames: list[Frame] = dataclasses.field(default_factory=list)
+    extension: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # the teacher's
     corrections: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @property
@@ -134,14 +135,17 @@ class Trainer:
         elif (found := self._of_labels(bands)) is not None:
             teacher = Teacher(self._basis, self._labels, designs, found)
             state.corrections = np.concatenate(teacher.corrections())
-            self._learn(state.frames)
+            self._begin(teacher, bands)
         state.setup += self._tick()
 
         descent = Descent(self._basis.cutoff, state.weights)
         stream, misses = batches(self._examples, self._basis.cutoff, self._random), []
         while (progress := state.progress) < 1:
             if teacher and bands and self._wants_frames():
-                self._draw(teacher, bands)
+                frames = [teacher.extended(x, state.extension) for x in self._drawn(teacher, bands)]
+                state.frames += frames
+                self._learn(frames)
+                state.drawing += self._tick()
                 continue
             rate = state.rate * min(1, 1.2 * (1 - progress) + 0.003)
             for _ in range(STEPS_AT_ONCE):
@@ -179,22 +183,30 @@ class Trainer:
         share = float(np.interp(state.progress, (0, LAST_FRAMES), (FIRST_FRAMES, 1)))
         return not state.frames or state.drawn < share
 
-    def _draw(self, teacher: Teacher, bands: Bands) -> None:
+    def _begin(self, teacher: Teacher, bands: Bands) -> None:
+        """The first frames fix the teacher's extension."""
+        state = self._state
+        if not len(state.extension):
+            while self._wants_frames() and (state.progress < 1 or not state.frames):
+                state.frames += self._drawn(teacher, bands)
+                done = min(int(100 * state.drawn / FIRST_FRAMES), 100)
+                text = f"{len(state.frames)} frames"
+                state.drawing += self._tick(Event(text, "labelling by the teacher", done, 100))
+            state.extension = teacher.extension(state.frames, self._so_far)
+            state.frames = [teacher.extended(each, state.extension) for each in state.frames]
+        self._learn(state.frames)
+
+    def _drawn(self, teacher: Teacher, bands: Bands) -> list[Frame]:
         """Half of the trajectories, at least, begin at the new labels."""
         state, random, potential = self._state, self._random, self._so_far
-        if state.progress > OWN_DYNAMICS:
+        if state.steps and state.progress > OWN_DYNAMICS:
             network = equivariant.network_of(self._basis.cutoff, state.weights)
             own = {"basis": self._basis, "weights": self._constants, "network": network}
             potential = dataclasses.replace(potential, **own)  # type: ignore[arg-type]
         first = self._old * random.integers(2)
         label = self._labels[int(random.integers(first, len(self._labels)))]
         structures = frames_near(label, potential, bands, random)
-        frames = [teacher.label(atoms, bands.row(atoms, FRAMES_SPAN)) for atoms in structures]
-        state.frames += frames
-        self._learn(frames)
-        done = min(int(100 * state.drawn / FIRST_FRAMES), 100)
-        event = Event(f"{len(state.frames)} frames", "labelling by the teacher", done, 100)
-        state.drawing += self._tick(None if state.steps else event)
+        return [teacher.label(atoms, bands.row(atoms, FRAMES_SPAN)) for atoms in structures]
 
     def _learn(self, frames: Sequence[Frame]) -> None:
         """The network gives what the core and each element's constant leave."""
