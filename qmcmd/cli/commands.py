@@ -211,7 +211,7 @@ def _inspect_for_a_potential(structure: Path, shared: Shared) -> None:
 def _prepare(kind: type[AnyJob], structure: Path, shared: Shared) -> AnyJob:
     job = kind(structure, shared.output, shared.config, shared.options)
     job.folder.check_free()
-    if not job.source.is_noisy and len(job.source.devices) == 1:
+    if kind is Learn or (not job.source.is_noisy and len(job.source.devices) == 1):
         _enter_allocation()
     return job
 

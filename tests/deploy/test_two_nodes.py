@@ -134,6 +134,33 @@ def test_so_does_a_potential(cluster, tmp_path):
     assert (lines[0].split()[0], lines[-1]) == ("Energy", "on node1")
 
 
+@pytest.mark.parametrize("tasks", ["--ntasks-per-node=4", "-n8"])
+def test_ranks_get_the_same_gpus_once_the_command_is_in_its_allocation(cluster, tasks):
+    enter = (
+        "import os, sys; from qmcmd.core.remote.launcher import launcher\n"
+        "os.execvp('srun', [*launcher(1), sys.executable, '-c', *sys.argv[1:]])"
+    )
+    command = "salloc", "-N2", tasks, "--gpus-per-node=4", sys.executable, "-c"
+    beside = claims(output(*command, CLAIM, 8, env=cluster, timeout=200))
+    assert claims(output(*command, enter, CLAIM, 8, env=cluster, timeout=200)) == beside
+    assert {"node0:0", "node1:0"} < set(beside)
+
+
+def test_learn_fits_in_its_allocation_and_labels_on_all_its_nodes(cluster, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import atexit, os, sys\n"
+        "where = lambda: (os.getenv('SLURMD_NODENAME'), 'learn' in sys.argv)\n"
+        f"atexit.register(lambda: print(*where(), file=open('{tmp_path}/log', 'a')))"
+    )
+    (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
+    job = "learn h2.xyz --temperature 300 --minutes 0.01 --preset quick --ranks 2"
+    command = "salloc", "-N2", "--ntasks-per-node=1", "--gpus-per-node=1", BIN / "qmcmd"
+    env = cluster | {"PYTHONPATH": str(tmp_path)}
+    assert "Use it with" in output(*command, *job.split(), env=env, cwd=tmp_path, timeout=600)
+    processes = set((tmp_path / "log").read_text().splitlines())
+    assert processes == {"node0 True", "node0 False", "node1 False"}
+
+
 @pytest.mark.parametrize(
     ("options", "expected"), [("-N2 --gpus-per-node=3", 6), ("-N1 -n3 --mem=1G --gpus=3", 3)]
 )

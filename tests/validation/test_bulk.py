@@ -32,7 +32,9 @@ def at_density(atoms, rs):
 
 
 def corrected(atoms, samples):
-    with QMCCalculator(bulk=True, samples=samples, optimization_steps=0, ranks=2) as atoms.calc:
+    # Shrinkage would bias the forces of a large cell, which gets few samples.
+    settings = {"samples": samples, "optimization_steps": 0, "estimators": {"shrinkage": False}}
+    with QMCCalculator(bulk=True, ranks=2, **settings) as atoms.calc:
         forces = Estimate(atoms.get_forces(), atoms.calc.errors["forces"])
         found, parts = atoms.calc._run.frames[-1].estimates, atoms.calc.size_correction
     names, factors = ("energy", "pressure"), np.array([1 / Hartree / len(atoms), 1])
@@ -88,11 +90,12 @@ def test_a_molecular_crystal_is_the_same_as_its_repeat():
     bonds = np.array([(1, 1, 1), (1, -1, -1), (-1, -1, 1), (-1, 1, -1)]) * 0.7 * Bohr / 3**0.5
     ends = np.vstack([centres.positions + bonds, centres.positions - bonds])
     atoms = Atoms("H8", ends, cell=centres.cell, pbc=True)
-    assert np.all(apart(corrected(atoms, 65_536), corrected(atoms * 2, 8192)) < [4e-3, 12])
+    one, eight = corrected(atoms, 65_536), corrected(atoms * 2, 8192)
+    assert np.all(apart(one, eight) < [4e-3, 12])
+    assert rms_beyond_noise(force_differences(one, eight)).mean < 0.1
 
 
 def test_molecular_liquids_lose_most_of_their_size_error():
-    """What is left binds the molecules of a small cell too weakly."""
     differences, pulls = [], []
     for atoms in ase.io.read(DATA / "molecular_liquids.extxyz", ":"):
         at_density(atoms, 1.62)
