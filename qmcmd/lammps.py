@@ -15,7 +15,7 @@ from ase.data import atomic_numbers
 from qmcmd.core.allocator import keep_freed_memory
 from qmcmd.dynamics.source import CHECK_EVERY, WINDOW
 from qmcmd.errors import CalculationError, ExtrapolationError, InputError
-from qmcmd.io.atoms import is_condensed, with_vacuum
+from qmcmd.io.geometry import is_condensed, with_vacuum
 from qmcmd.potential import domain
 from qmcmd.potential.halo import Halo
 from qmcmd.potential.model import STOP_UNCERTAINTY, WARNING_UNCERTAINTY

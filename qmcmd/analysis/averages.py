@@ -16,7 +16,7 @@ from qmcmd.core.estimate import Estimate
 from qmcmd.core.statistics import FEWEST_INDEPENDENT
 from qmcmd.dynamics import rescaling
 from qmcmd.dynamics.freedom import DegreesOfFreedom
-from qmcmd.io.atoms import has_bond_constraints
+from qmcmd.io.constraints import has_bond_constraints
 from qmcmd.io.frame import Frame
 from qmcmd.settings import DynamicsSettings
 

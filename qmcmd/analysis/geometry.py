@@ -8,8 +8,8 @@ from ase.units import GPa
 
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.neighbours import pairs
-from qmcmd.io.atoms import LONGEST_BOND, bond_radii
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import LONGEST_BOND, bond_radii
 
 MOST_BONDS = 12
 

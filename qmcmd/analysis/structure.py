@@ -13,8 +13,8 @@ from qmcmd.core.neighbours import pairs
 from qmcmd.core.statistics import correlated_mean
 from qmcmd.dynamics.tracking import lifetime_steps, partners
 from qmcmd.estimators.structure import centres, largest_radius, pair_profile
-from qmcmd.io.atoms import bond_radii
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import bond_radii
 from qmcmd.settings import DynamicsSettings
 
 MOST_FRAMES, BINS = 512, 80

@@ -16,10 +16,11 @@ from qmcmd.analysis import correction
 from qmcmd.cli.options import Json, Shared, with_options
 from qmcmd.core.remote.launcher import is_beside_allocation, launcher
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import describe, is_bulk, summary
+from qmcmd.io.atoms import is_bulk
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
+from qmcmd.io.inspection import describe, summary
 from qmcmd.jobs.check import plan
 from qmcmd.jobs.eos import EquationOfState
 from qmcmd.jobs.job import Job

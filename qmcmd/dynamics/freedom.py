@@ -5,7 +5,7 @@ import scipy.linalg
 from ase import Atoms, units
 
 from qmcmd.core.lattice import UNIT_STRAINS
-from qmcmd.io.atoms import PER_ATOM_CONSTRAINTS, atom_projectors
+from qmcmd.io.constraints import PER_ATOM_CONSTRAINTS, atom_projectors
 
 
 class DegreesOfFreedom:

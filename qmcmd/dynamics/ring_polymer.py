@@ -21,7 +21,7 @@ from ase import Atoms, units
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.lattice import UNIT_STRAINS
 from qmcmd.dynamics.source import Assessment, Evaluation, ForceSource
-from qmcmd.io.atoms import atom_projectors
+from qmcmd.io.constraints import atom_projectors
 from qmcmd.io.frame import Frame
 from qmcmd.settings import CalculationSettings
 

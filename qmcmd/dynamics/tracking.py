@@ -5,8 +5,8 @@ from ase import Atoms
 
 from qmcmd.core import lattice
 from qmcmd.core.neighbours import pairs
-from qmcmd.io.atoms import LONGEST_BOND, bond_radii
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import LONGEST_BOND, bond_radii
 from qmcmd.settings import DynamicsSettings
 
 CAGE = 1.5  # squared spacings of the atoms; vibrations and turning molecules stay below

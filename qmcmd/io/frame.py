@@ -12,7 +12,7 @@ from ase.constraints import FixAtoms, FixCartesian
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.units import FACTORS, OF_DMC
 from qmcmd.io import size_correction
-from qmcmd.io.atoms import free_axes
+from qmcmd.io.constraints import free_axes
 from qmcmd.io.hdf5 import Tree
 from qmcmd.io.label_keys import is_result, set_aside
 

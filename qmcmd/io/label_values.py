@@ -12,7 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from qmcmd.core.estimate import Estimate
 from qmcmd.core.neighbours import pairs
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import free_axes
+from qmcmd.io.constraints import free_axes
 from qmcmd.io.formats.comment import MISSING
 from qmcmd.io.label_keys import Key, label_key, unit_size
 

@@ -10,9 +10,9 @@ from ase import Atoms
 from qmcmd.core.pseudopotentials import name_of
 from qmcmd.errors import InputError
 from qmcmd.io import electrons
-from qmcmd.io.atoms import check_geometry, with_vacuum
 from qmcmd.io.folder import LABELS, RunFolder
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import check_geometry, with_vacuum
 from qmcmd.io.hdf5 import Tree
 from qmcmd.io.label_values import Entries, Reader
 from qmcmd.io.structures import read_structures

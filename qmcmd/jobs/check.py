@@ -16,10 +16,11 @@ from qmcmd.core.statistics import rms_without_noise
 from qmcmd.core.units import OF_DMC
 from qmcmd.errors import CalculationError, InputError
 from qmcmd.io import electrons, hdf5
-from qmcmd.io.atoms import checked_system, is_condensed
+from qmcmd.io.atoms import checked_system
 from qmcmd.io.config import given_settings, merge, resolve
 from qmcmd.io.folder import RunFolder, identity
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import is_condensed
 from qmcmd.jobs import flags
 from qmcmd.jobs.label import with_cheap_defaults
 from qmcmd.potential.provenance import Provenance

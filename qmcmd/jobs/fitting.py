@@ -8,9 +8,10 @@ from ase import Atoms
 
 from qmcmd.core.progress import Event, Report
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import is_condensed, to_system
+from qmcmd.io.atoms import to_system
 from qmcmd.io.folder import POTENTIAL, RunFolder
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import is_condensed
 from qmcmd.io.hdf5 import Tree
 from qmcmd.potential.model import Potential
 from qmcmd.potential.source import load_potential

@@ -8,8 +8,8 @@ from ase import Atoms
 
 from qmcmd.dynamics.source import ForceSource, Task
 from qmcmd.errors import ExtrapolationError, InputError
-from qmcmd.io.atoms import VACUUM, check_geometry, with_vacuum
 from qmcmd.io.config import given_settings, merge, resolve
+from qmcmd.io.geometry import VACUUM, check_geometry, with_vacuum
 from qmcmd.io.structures import Structures, read_structures
 from qmcmd.jobs import continuation, flags
 from qmcmd.jobs.run import Run, directly

@@ -12,10 +12,11 @@ from ase.build import make_supercell
 from qmcmd.core import lattice
 from qmcmd.core.estimate import Estimate
 from qmcmd.errors import CalculationError, InputError
-from qmcmd.io.atoms import is_bulk, is_condensed, to_system
+from qmcmd.io.atoms import is_bulk, to_system
 from qmcmd.io.config import merge, resolve
 from qmcmd.io.electrons import given_spin
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import is_condensed
 from qmcmd.io.labels import with_pseudopotentials
 from qmcmd.jobs import flags
 from qmcmd.jobs.job import Options, QMCJob

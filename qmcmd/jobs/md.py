@@ -12,7 +12,7 @@ from qmcmd.analysis.averages import summarise
 from qmcmd.core.allocator import keep_freed_memory
 from qmcmd.dynamics import NoisyLangevin, loop
 from qmcmd.errors import ExtrapolationError, InputError
-from qmcmd.io.atoms import PER_ATOM_CONSTRAINTS, has_bond_constraints
+from qmcmd.io.constraints import PER_ATOM_CONSTRAINTS, has_bond_constraints
 from qmcmd.io.frame import Frame
 from qmcmd.jobs.job import Job
 from qmcmd.jobs.recorder import Recorder

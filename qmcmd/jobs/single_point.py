@@ -6,7 +6,8 @@ from ase import Atoms
 
 from qmcmd.core.system import System
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import checked_system, unit_warnings
+from qmcmd.io.atoms import checked_system
+from qmcmd.io.inspection import unit_warnings
 from qmcmd.jobs.job import Job, read_frames
 from qmcmd.jobs.run import Run
 from qmcmd.settings import Settings

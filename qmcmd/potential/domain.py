@@ -16,8 +16,9 @@ from scipy.special import factorial
 
 from qmcmd.core.lattice import volume
 from qmcmd.core.neighbours import pairs
-from qmcmd.io.atoms import free_axes, is_condensed
+from qmcmd.io.constraints import free_axes
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import is_condensed
 
 # All but ORDER are logarithms: of the density, the rms force, the mean and the spread of the
 # distances to the nearest neighbours, the mean atomic number, and the temperature.

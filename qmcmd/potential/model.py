@@ -19,8 +19,8 @@ from qmcmd.core.lattice import ISOTROPIC, volume
 from qmcmd.dynamics.source import Assessment
 from qmcmd.errors import InputError
 from qmcmd.io import hdf5, migration
-from qmcmd.io.atoms import check_geometry
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import check_geometry
 from qmcmd.io.labels import read_labels
 from qmcmd.potential import domain
 from qmcmd.potential.domain import OUTSIDE, Domain, Place

@@ -15,9 +15,9 @@ from qmcmd.core.remote.driver import Remote
 from qmcmd.dynamics.freedom import DegreesOfFreedom
 from qmcmd.dynamics.source import REMEDY, Evaluation, ForceSource, Task
 from qmcmd.errors import InputError
-from qmcmd.io.atoms import with_vacuum
 from qmcmd.io.folder import POTENTIAL
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import with_vacuum
 from qmcmd.potential.domain import (
     OUTSIDE,
     at_temperature,

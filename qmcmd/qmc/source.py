@@ -16,11 +16,12 @@ from qmcmd.core.system import System
 from qmcmd.core.units import FACTORS
 from qmcmd.dynamics.source import Evaluation, ForceSource, Task
 from qmcmd.io import atoms as structure
-from qmcmd.io import checkpoint, hdf5
-from qmcmd.io.atoms import HEAVIEST_BY_DEFAULT, is_bulk, is_condensed, to_system
+from qmcmd.io import checkpoint, hdf5, inspection
+from qmcmd.io.atoms import HEAVIEST_BY_DEFAULT, is_bulk, to_system
 from qmcmd.io.electrons import stated
 from qmcmd.io.folder import PSEUDOPOTENTIALS
 from qmcmd.io.frame import Frame, with_errors
+from qmcmd.io.geometry import is_condensed
 from qmcmd.io.ground_state import ground_spin
 from qmcmd.io.hdf5 import Tree
 from qmcmd.io.size_correction import PARTS
@@ -58,8 +59,8 @@ class QMCSource(ForceSource):
 
     def describe(self, atoms: Atoms, settings: CalculationSettings, has_units: bool) -> list[str]:
         system = to_system(atoms, settings)
-        warnings = [] if has_units else structure.unit_warnings(atoms, system)
-        lines = [structure.summary(atoms, system), *notes(atoms, system, settings)]
+        warnings = [] if has_units else inspection.unit_warnings(atoms, system)
+        lines = [inspection.summary(atoms, system), *notes(atoms, system, settings)]
         return lines + [f"Warning: {each}" for each in warnings]
 
     def open(self, folder: Path | None, stored: int, report: Report, task: Task) -> int:

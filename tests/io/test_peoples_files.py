@@ -15,10 +15,11 @@ from systems import DATA
 from qmcmd import InputError
 from qmcmd.cli.options import spread_lists
 from qmcmd.core.estimate import Estimate
-from qmcmd.io.atoms import describe, to_system
+from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
 from qmcmd.io.folder import RunFolder
 from qmcmd.io.frame import Frame
+from qmcmd.io.inspection import describe
 from qmcmd.io.labels import read_labels
 from qmcmd.io.structures import read_structures
 from qmcmd.jobs.label import Label

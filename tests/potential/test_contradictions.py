@@ -13,8 +13,8 @@ from systems import DATA
 
 from qmcmd import InputError, LearnedCalculator
 from qmcmd.core.estimate import Estimate
-from qmcmd.io.atoms import with_vacuum
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import with_vacuum
 from qmcmd.jobs.fit import fit_files
 from qmcmd.potential.training import consistency, regression
 from qmcmd.potential.training.rows import Rows

@@ -16,7 +16,7 @@ from ase.units import Bohr, Hartree
 
 from qmcmd.core.kernels.arrays import materialise, short_sum
 from qmcmd.core.kernels.types import Array
-from qmcmd.io.atoms import bond_radii
+from qmcmd.io.geometry import bond_radii
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.models.graph import Graph, neighbours_species, spread
 

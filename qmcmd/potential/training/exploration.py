@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from qmcmd.dynamics.loop import Stepper, integrate
 from qmcmd.errors import ExtrapolationError
-from qmcmd.io.atoms import bond_radii
 from qmcmd.io.frame import Frame
+from qmcmd.io.geometry import bond_radii
 from qmcmd.potential.model import WARNING_UNCERTAINTY, Potential
 from qmcmd.potential.source import PotentialSource
 from qmcmd.settings import DynamicsSettings, LearningSettings

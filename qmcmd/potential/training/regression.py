@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.optimize
 from ase import Atoms
 
-from qmcmd.io.atoms import bond_radii
+from qmcmd.io.geometry import bond_radii
 from qmcmd.potential.domain import SMALLEST_FORCE, Domain, density
 from qmcmd.potential.model import ModelError, Potential, error_scale
 from qmcmd.potential.models.basis import Basis
