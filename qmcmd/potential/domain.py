@@ -190,6 +190,10 @@ class Domain(NamedTuple):
         return [_described(index, state, excess[index]) for index in far]
 
     def density_departure(self, value: float) -> str:
+        if not len(self.states):
+            return "none of its labels is a solid or a liquid"
+        if not value:
+            return "none of its labels is a molecule"
         return "the density is {:.3g} atoms/Å³, and its labels have {:.3g} to {:.3g}".format(
             value, *self.densities
         )

@@ -23,7 +23,7 @@ from qmcmd.jobs import check
 from qmcmd.jobs.fit import fit_files
 from qmcmd.jobs.learn import Learn
 from qmcmd.jobs.md import Dynamics
-from qmcmd.potential.domain import ORDER, frame_state
+from qmcmd.potential.domain import ORDER, Domain, frame_state
 from qmcmd.potential.training import regression
 from qmcmd.potential.training.rows import Rows
 
@@ -53,6 +53,14 @@ def test_a_cold_crystal_is_outside_the_domain_of_liquids_and_a_liquid_is_not():
     shipped = LearnedCalculator().potential
     for label in read_labels(DATASET / "unfitted.extxyz"):
         assert not shipped.assess(label.to_atoms()).frame.warnings
+
+
+def test_a_missing_kind_of_label_is_named_and_not_called_a_density_of_zero():
+    liquids, molecules = LearnedCalculator().potential.domain, Domain.of([])
+    for domain, atoms, kind in (liquids, TRIANGLE, "molecule"), (molecules, bcc(1.3), "solid"):
+        (reason,) = domain.departures(atoms, frame_state(atoms), True)
+        assert kind in reason
+        assert "density" not in reason
 
 
 @pytest.mark.parametrize("box", [0, 12])
