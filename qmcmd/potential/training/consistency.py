@@ -21,6 +21,7 @@ from qmcmd.potential.domain import BOND, DENSITY, ELEMENTS, ORDER
 from qmcmd.potential.model import Potential, error_scale
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.training import regression
+from qmcmd.potential.training.constants import constants
 from qmcmd.potential.training.likelihood import Likelihood
 from qmcmd.potential.training.prior import Normal, Prior
 from qmcmd.potential.training.repeats import SAME_ZERO
@@ -98,12 +99,14 @@ def check(basis: Basis, labels: Sequence[Rows], origins: Sequence[Origin]) -> No
 
 def check_start(start: Potential, labels: Sequence[Rows]) -> None:
     """Raise InputError if the labels have the potential's forces, and another zero of energy."""
-    offsets = []
+    offsets, spreads = [], []
     for rows in labels:
         missed = rows.values - rows.matrix @ start.weights
         if rows.rms_force(missed) <= rows.rms_force(rows.whole) / 2 > 0:
             offsets += list(missed[rows.kinds == ENERGY] * rows.units[ENERGY])
-    if offsets and np.abs(offsets).min() > 1 + np.ptp(offsets):
+            unknown = rows.matrix[rows.kinds == ENERGY] @ start.root  # as at a new composition
+            spreads += list(np.linalg.norm(unknown, axis=1) * rows.units[ENERGY])
+    if offsets and np.min(np.abs(offsets) - 3 * np.array(spreads)) > 1 + np.ptp(offsets):
         raise InputError(
             f"The labels' energies lie {np.mean(offsets):+.3g} eV per atom from the potential's, "
             "so they have another zero of energy. Shift them, or fit without --potential."
@@ -113,10 +116,10 @@ def check_start(start: Potential, labels: Sequence[Rows]) -> None:
 class _Examination:
     def __init__(self, basis: Basis, labels: list[Rows], origins: list[Origin]) -> None:
         self._basis, self._origins, self._force = basis, origins, regression.usual_force(labels)
-        self._prior, constants = Prior.of(basis, self._force), regression.constants(basis, labels)
+        self._prior, centre = Prior.of(basis, self._force), constants(basis, labels)
         self._labels = [
             rows._replace(
-                values=rows.whole - rows.matrix @ constants,
+                values=rows.whole - rows.matrix @ centre,
                 error_scale=error_scale(rows.rms_force(rows.whole), self._force),
             )
             for rows in labels

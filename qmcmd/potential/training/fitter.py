@@ -20,6 +20,7 @@ from qmcmd.potential.models import equivariant
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.provenance import Provenance
 from qmcmd.potential.training import network_training, regression
+from qmcmd.potential.training.constants import constants, with_unknown_constants
 from qmcmd.potential.training.network_training import Plan, Trainer, Training
 from qmcmd.potential.training.prior import Prior
 from qmcmd.potential.training.rows import Rows
@@ -161,12 +162,13 @@ class Fitter:
             np.pad(state.corrections, (0, ends[-1] - len(state.corrections))), ends[:-1]
         )
         rows = [r._replace(values=r.values + c) for r, c in zip(rows, corrections, strict=True)]
-        centre, force = regression.constants(basis, rows), linear.usual_force
+        centre, force = constants(basis, rows), linear.usual_force
         root = Prior.of(basis, force / 2).root
         start = Potential(
             basis, centre, root, linear.model_error, force, Domain.of([]), {}, network
         )
-        return regression.fit(basis, rows, start, state.tested(len(rows)), len(self.old))
+        found = regression.fit(basis, rows, start, state.tested(len(rows)), len(self.old))
+        return replace(found, root=with_unknown_constants(found.root, basis, rows))
 
 
 def _atoms_with_forces(labels: Sequence[Frame]) -> int:

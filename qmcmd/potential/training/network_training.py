@@ -20,7 +20,7 @@ from qmcmd.io.packed import packed, unpacked
 from qmcmd.potential.model import Potential
 from qmcmd.potential.models import equivariant
 from qmcmd.potential.models.basis import Basis
-from qmcmd.potential.training import regression
+from qmcmd.potential.training.constants import constants
 from qmcmd.potential.training.descent import BATCH_ATOMS, Descent, Example, batches
 from qmcmd.potential.training.design import design
 from qmcmd.potential.training.distillation import frames_near
@@ -129,7 +129,7 @@ class Trainer:
             designs.append(design(self._basis, label.bare_atoms()))
             state.setup += self._tick(Event("", "basis functions", len(designs), len(self._labels)))
         rows = [Rows.of_design(x, *y) for x, y in zip(self._labels, designs, strict=True)]
-        self._constants, teacher = regression.constants(self._basis, rows), None
+        self._constants, teacher = constants(self._basis, rows), None
         if bands is None:
             self._learn([label for n, label in enumerate(self._labels) if not is_left_out(n)])
         elif (found := self._of_labels(bands)) is not None:

@@ -16,6 +16,7 @@ from qmcmd.io.geometry import bond_radii
 from qmcmd.potential.domain import SMALLEST_FORCE, Domain, density
 from qmcmd.potential.model import ModelError, Potential, error_scale
 from qmcmd.potential.models.basis import Basis
+from qmcmd.potential.training.constants import constants, with_unknown_constants
 from qmcmd.potential.training.prior import Normal, Prior
 from qmcmd.potential.training.rows import ENERGY, FORCES, Rows
 from qmcmd.potential.training.validation import (
@@ -68,7 +69,7 @@ def fit(
     force = start.usual_force if start else usual_force(labels)
     places, before = [rows.place for rows in labels], start.domain if start else None
     domain = before.joined(Domain.of(places)) if before else Domain.of(places)
-    centre = constants(basis, labels) if start is None else start.weights
+    centre, given = constants(basis, labels) if start is None else start.weights, labels
     labels = [rows._replace(values=rows.values - rows.matrix @ centre) for rows in labels]
     prior = Prior.of(basis, force)
     if not start and (factors := size_factors(labels)).any():
@@ -90,6 +91,7 @@ def fit(
     validation["misses"][chosen] = [force_miss(found.labels[n], *found[1:4]) for n in chosen]
     weights = centre + found.weights[: basis.size]
     root = scipy.linalg.rq(found.root[: basis.size], mode="economic")[0]
+    root = root if start else with_unknown_constants(root, basis, given)
     errors, network = ModelError(*found.sigma.tolist()), start.network if start else None
     potential = Potential(basis, weights, root, errors, force, domain, validation, network)
     return potential.trained_on(places, before)
@@ -139,15 +141,6 @@ def with_error_scale(labels: Sequence[Rows], usual: float, domain: Domain) -> li
         factor = error_scale(max(rows.rms_force(rows.whole), each), usual)
         found.append(rows._replace(error_scale=factor * np.where(rows.kinds == ENERGY, novelty, 1)))
     return found
-
-
-def constants(basis: Basis, labels: Sequence[Rows]) -> np.ndarray:
-    """Weights that hold only each element's mean energy."""
-    weights, own = np.zeros(basis.size), slice(None, None, 1 + len(basis.functions))
-    counts = np.concatenate([rows.matrix[rows.kinds == ENERGY, own] for rows in labels])
-    energies = np.concatenate([rows.values[rows.kinds == ENERGY] for rows in labels])
-    weights[own] = np.linalg.lstsq(counts, energies)[0]
-    return weights
 
 
 def _widened(rows: Rows, weights: np.ndarray, root: np.ndarray, sigma: np.ndarray) -> Rows:

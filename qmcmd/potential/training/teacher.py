@@ -23,6 +23,7 @@ from qmcmd.potential.domain import Domain, density
 from qmcmd.potential.model import Potential
 from qmcmd.potential.models.basis import Basis
 from qmcmd.potential.training import long_range, regression
+from qmcmd.potential.training.constants import constants
 from qmcmd.potential.training.design import design
 from qmcmd.potential.training.prior import Prior
 from qmcmd.potential.training.rows import Rows
@@ -71,7 +72,7 @@ class Teacher:
             own._replace(values=r.values - r.matrix @ centre)
             for own, r in zip(plain, rows, strict=True)
         ]
-        centre[: basis.size] = regression.constants(basis, left)
+        centre[: basis.size] = constants(basis, left)
         rows = [each._replace(values=each.values - each.matrix @ centre) for each in rows]
         rows = regression.with_error_scale(rows, force, Domain.of([each.place for each in rows]))
         self._found = regression.solve(
