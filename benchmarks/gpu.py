@@ -73,7 +73,7 @@ def compared(case: str) -> dict[str, float]:
 
 def timing(name: str, sides: list[ProcessPoolExecutor]) -> str:
     (seconds, busy), *others = (side.submit(timed).result() for side in sides)
-    text = f"{seconds[0]:.1f} s" if len(seconds) == 1 else f"{Estimate.of(1e3 * seconds)} ms"
+    text = f"{Estimate.of(1e3 * seconds)} ms" if others else f"{Estimate.of(seconds)} s"
     for on_core, _ in others:
         text += (
             f", one core {Estimate.of(1e3 * on_core)} ms, ratio {Estimate.of(on_core / seconds)}"

@@ -21,7 +21,7 @@ from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.observables.orbital_response import OrbitalResponse
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling.sampler import equilibrate
-from qmcmd.qmc.vmc.measuring import samples
+from qmcmd.qmc.vmc.chains import samples
 from qmcmd.qmc.vmc.state import Context
 from qmcmd.qmc.wavefunction.orbitals import occupations
 

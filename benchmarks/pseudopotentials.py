@@ -17,7 +17,7 @@ from qmcmd.io.config import resolve
 from qmcmd.qmc.engine.engine import Engine
 from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.sampling.sampler import equilibrate
-from qmcmd.qmc.vmc.measuring import samples
+from qmcmd.qmc.vmc.chains import samples
 from qmcmd.qmc.vmc.state import Context
 
 

@@ -19,7 +19,7 @@ from qmcmd.qmc.observables.local import response_for
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.sampling.sampler import Chain, Move, Target, equilibrate
 from qmcmd.qmc.vmc.accumulators import Accumulators
-from qmcmd.qmc.vmc.measuring import samples
+from qmcmd.qmc.vmc.chains import samples
 from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.wavefunction.orbitals import occupations

@@ -15,12 +15,13 @@ from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
 from qmcmd.qmc.engine.engine import Engine, one_blas_thread
 from qmcmd.qmc.vmc.accumulators import Accumulators
-from qmcmd.qmc.vmc.measuring import Chains
+from qmcmd.qmc.vmc.chains import Chains
 from qmcmd.qmc.vmc.state import Context
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 
 Work = Callable[[], np.ndarray]  # gives the seconds of several equal units
 CPU_WALKERS, SWEEPS, CALLS = {16: 256, 54: 32, 128: 8}, 12, 50
+STEPS = {16: 3, 54: 3, 128: 2}
 
 
 def disordered(atoms: int) -> Atoms:
@@ -49,7 +50,7 @@ def step(atoms: int) -> Work:
     """A warm start and a measurement with the default settings, size corrections included."""
     structure = disordered(atoms)
     structure.calc = QMCCalculator(quiet=True, optimization_steps=2)
-    return _forces_after_moves(structure, 0.005, 1)
+    return _forces_after_moves(structure, 0.005, STEPS[atoms])
 
 
 def potential(atoms: int) -> Work:

@@ -9,6 +9,7 @@ from systems import FOUR_SITES, TRICLINIC
 
 from qmcmd import System
 from qmcmd.core.kernels import compiler
+from qmcmd.qmc.dmc import projection
 from qmcmd.qmc.vmc import method, size_correction
 
 pytestmark = pytest.mark.cuda
@@ -61,17 +62,17 @@ CASES = {
     "twisted cell": (
         System([1] * 4, FOUR_SITES, TRICLINIC),
         {"bulk": True, "twists": (2, 2, 1)},
-        SAMPLING | BANDS | {"_contracted", "_level_gradient", "_diagonalised", "_counted"},
+        SAMPLING | BANDS | {"_contracted", "_level_gradient", "_diagonalised", "_share"},
     ),
     "surrogate transitions": (
-        System([2] * 2, FOUR_SITES[:2], 0.9 * TRICLINIC, twist=(0.1, 0.2, 0.3)),
-        {},
-        {"sweep", "_gradients"},
+        System([2] * 2, FOUR_SITES[:2], 0.9 * TRICLINIC),
+        {"twists": (2, 2, 1), "dmc": True},
+        {"sweep", "_gradients", "_steps"},
     ),
     "pseudopotentials": (System([8, 1, 1], WATER, pseudopotentials="ccecp"), {}, SAMPLING),
     "pseudopotentials in a cell": (
-        System([11, 11], 1.6 * FOUR_SITES[::2], 1.6 * TRICLINIC, None, (0.1, 0.2, 0.3), "ccecp"),
-        {},
+        System([11, 11], 1.6 * FOUR_SITES[::2], 1.6 * TRICLINIC, pseudopotentials="ccecp"),
+        {"twists": (2, 2, 1)},
         SAMPLING | BANDS - {"_of_each_spin"},
     ),
 }
@@ -99,6 +100,8 @@ def test_every_kernel_compiles_and_fits(case, on_a100, monkeypatch):
     monkeypatch.setattr(size_correction, "DENSE_SPAN", 100)
     monkeypatch.setattr(method, "FEWEST_SHRUNK_ATOMS", 4)
     monkeypatch.setattr(method, "FEWEST_SWEPT", 4 if case == "surrogate transitions" else 48)
+    monkeypatch.setattr(projection, "GPU_ROUNDS", 5)
+    monkeypatch.setattr(projection, "_revised", lambda done, *_: done)  # it refuses so poor a Psi
     run = engine(optimization_steps=2, **options)
     run.optimize(system)
     assert np.isfinite(run.measure().forces).all()

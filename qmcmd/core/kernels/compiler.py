@@ -30,6 +30,7 @@ CPU_OPTIONS = {
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 CPU_CACHE_PAIRS = 4096  # pairs per chunk whose intermediate arrays stay in a core's cache
 BYTES_PER_PAIR = 1000  # a first guess at a kernel's workspace on a GPU
+FEWEST_PAIRS = 64  # for which a walker counts
 ENTRIES_PER_PAIR = 8  # of a matrix with its derivatives, that take as much
 UNSTATED_MEMORY = 8 * 2**30  # of a GPU whose allocator keeps no statistics
 
@@ -153,7 +154,7 @@ def over_walkers(
     It holds about as much as so many `copies` of Psi would.
     """
     walkers, count, _ = electrons.shape
-    chunk = chunk_size(walkers, max(count**2 * copies, 64))
+    chunk = chunk_size(walkers, max(count**2 * copies, FEWEST_PAIRS))
     return jax.lax.map(lambda each: function(*each), (electrons, *more), batch_size=chunk)
 
 

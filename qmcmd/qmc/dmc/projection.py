@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.kernels import compiler
 from qmcmd.core.lattice import volume, wigner_seitz_radius
 from qmcmd.core.progress import Event
 from qmcmd.core.system import System
 from qmcmd.errors import CalculationError
-from qmcmd.qmc.dmc.replica import BURN_IN, LENGTH, TIMES, Replica
+from qmcmd.qmc.dmc.replica import BURN_IN, LENGTH, TIMES, Replicas
 from qmcmd.qmc.dmc.walk import STEPS_AT_ONCE
 from qmcmd.qmc.observables.measurement import Measurement, Projection
 from qmcmd.qmc.vmc.state import Context, VMCState
@@ -28,7 +29,7 @@ SHORTER, SCALE = 3, 0.03  # the long time step over the short one; the change of
 ROUND = (SHORTER, 0), (SHORTER, 0), (1, 0), (1, 1), (1, -1)
 REFUSED, LONGEST_STEP = 0.1, 0.04  # of the moves at the long time step; 1 / Ha
 STEPS_PER_SAMPLE = 4  # of VMC
-FEWEST_ROUNDS, USUAL_ROUNDS = 5, 16
+FEWEST_ROUNDS, USUAL_ROUNDS, GPU_ROUNDS = 5, 16, 32
 MOLECULES_TIME, LONGEST_TIME = 6.0, 100.0  # of the projection, in 1 / Ha
 SETTLED = 0.05  # of the correction, which the second half of that time may add
 WIDEST_WEIGHTS = 2.2  # the variance of log w
@@ -48,13 +49,16 @@ def project(vmc: VMCState, context: Context, done: Progress | None = None) -> It
     """After each round of every rank. The last is complete, and has converged."""
     system, ranks = vmc.setup.system, context.ranks
     key, size = int(ranks.broadcast(context.random.integers(2**63))), _round_size(system)
+    at_once = _rounds_at_once(context)
     yield (done := done or _first(vmc, context, key))
     while (count := len(done.results)) < (total := size * done.rounds):
-        mine, turn = [], count // size + ranks.rank
-        for place in range(size * (turn < done.rounds)):
-            event = Event("", "projecting", count + place * ranks.size, total)
-            mine.append(_corrections(vmc, context, done, key, turn, place, event))
-        found = [each for part in ranks.gather(mine) for each in part]
+        first, mine = count // size + ranks.rank * at_once, []
+        turns = range(first, first + at_once)
+        for place in range(size * (first < done.rounds)):
+            event = Event("", "projecting", min(count + place * ranks.size * at_once, total), total)
+            mine.append(_corrections(vmc, context, done, key, turns, place, event))
+        by_round = [row for rows in zip(*mine, strict=True) for row in rows]
+        found = [each for part in ranks.gather(by_round) for each in part][: total - count]
         done = done._replace(results=np.vstack([done.results, found]))
         # A look after the first rounds spares a hopeless plan the rest.
         if count < size * FEWEST_ROUNDS <= len(done.results) or len(done.results) == total:
@@ -62,20 +66,33 @@ def project(vmc: VMCState, context: Context, done: Progress | None = None) -> It
         yield done
 
 
+def _rounds_at_once(context: Context) -> int:
+    """Of a rank. One replica's few walkers would leave a GPU idle."""
+    on_gpus = all(context.ranks.gather(bool(compiler.gpu_memory())))
+    return GPU_ROUNDS if on_gpus else 1
+
+
 def _round_size(system: System) -> int:
     return len(ROUND) if system.cell is not None else 3
 
 
 def _corrections(
-    vmc: VMCState, context: Context, plan: Progress, key: int, turn: int, place: int, event: Event
+    vmc: VMCState,
+    context: Context,
+    plan: Progress,
+    key: int,
+    turns: range,
+    place: int,
+    event: Event,
 ) -> np.ndarray:
     """The two volumes of a round share their twist and their random numbers."""
     divisor, sign = ROUND[place]
-    stream = turn, min(place, 3), plan.walkers, round(100 * plan.time)
-    replica = Replica(vmc, np.random.default_rng([key, *stream]), lambda: context.report(event))
-    twist = replica.random.choice(len(vmc.setup.weights), p=vmc.setup.weights)
-    start = replica.start(int(twist), plan.walkers, 1 + sign * SCALE)
-    return replica.corrections(start, plan.timestep / divisor, plan.timestep, plan.time)
+    stream, weights = (min(place, 3), plan.walkers, round(100 * plan.time)), vmc.setup.weights
+    randoms = [np.random.default_rng([key, turn, *stream]) for turn in turns]
+    replicas = Replicas(vmc, randoms, lambda: context.report(event))
+    twists = [int(random.choice(len(weights), p=weights)) for random in randoms]
+    start = replicas.start(twists, plan.walkers, 1 + sign * SCALE)
+    return replicas.corrections(start, plan.timestep / divisor, plan.timestep, plan.time)
 
 
 def _first(vmc: VMCState, context: Context, key: int) -> Progress:
@@ -85,14 +102,14 @@ def _first(vmc: VMCState, context: Context, key: int) -> Progress:
         rs = wigner_seitz_radius(system.cell, sum(ion.valence for ion in system.ions))
         time = float(np.clip(1.2 * rs**2, 1.5, MOLECULES_TIME))
     event = Event("choosing the time step", "projecting", 0, 1)
-    random = np.random.default_rng([key, context.ranks.rank])
-    replica = Replica(vmc, random, lambda: context.report(event))
+    randoms = [np.random.default_rng([key, context.ranks.rank])] * _rounds_at_once(context)
+    replicas = Replicas(vmc, randoms, lambda: context.report(event))
     # With the walkers of a usual plan, so that no further kernel is compiled.
     walkers = _planned(timestep, time, system, context).walkers
-    target, electrons = replica.start(0, walkers)
+    target, electrons = replicas.start([0] * len(randoms), walkers)
     for _ in range(4):
-        trial = replica.walk((target, electrons), timestep, 1.9 * STEPS_AT_ONCE * timestep)
-        electrons, refused = trial.electrons, context.ranks.mean([1 - trial.acceptance]) + 1e-9
+        trial = replicas.walk((target, electrons), timestep, 1.9 * STEPS_AT_ONCE * timestep)
+        electrons, refused = trial.electrons, context.ranks.mean(1 - trial.acceptance) + 1e-9
         timestep = min(timestep * np.clip(REFUSED / refused, 0.1, 3) ** (2 / 3), LONGEST_STEP)
     return _planned(float(timestep), time, system, context, walkers)
 
@@ -101,12 +118,12 @@ def _planned(
     timestep: float, time: float, system: System, context: Context, walkers: int | None = None
 ) -> Progress:
     """With about as many steps as the measurement's samples allow."""
-    settings, ranks = context.settings, context.ranks.size
+    settings, at_once = context.settings, context.ranks.size * _rounds_at_once(context)
     allowed = STEPS_PER_SAMPLE * (settings.samples or settings.sampling.samples)
     lengths = sum(BURN_IN + LENGTH * divisor for divisor, _ in ROUND[: _round_size(system)])
     walks = allowed / (lengths * time / timestep)
-    walkers = walkers or 2 ** max(int(math.log2(walks / max(USUAL_ROUNDS, ranks))), 1)
-    rounds = ranks * math.ceil(max(walks / walkers, FEWEST_ROUNDS) / ranks)
+    walkers = walkers or 2 ** max(int(math.log2(walks / max(USUAL_ROUNDS, at_once))), 1)
+    rounds = at_once * math.ceil(max(walks / walkers, FEWEST_ROUNDS) / at_once)
     return Progress(timestep, time, walkers, rounds, np.zeros((0, len(TIMES))))
 
 

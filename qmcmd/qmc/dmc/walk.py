@@ -7,14 +7,16 @@ Phys. 99, 2865). A move across a node is refused.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
+from qmcmd.core.kernels.stacks import joined, over_twists
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.sampling.sampler import Target
@@ -25,7 +27,7 @@ STEPS_AT_ONCE = 50
 class Walk(NamedTuple):
     electrons: np.ndarray  # (W, N, 3) at its end
     energies: np.ndarray  # (steps, W): Re E_L
-    acceptance: float  # the fraction of the squared displacements that is accepted
+    acceptance: np.ndarray  # the accepted fraction of each replica's squared displacements
 
 
 class _Point(NamedTuple):
@@ -41,33 +43,48 @@ def walk(
     electrons: np.ndarray,
     timestep: float,
     time: float,
-    random: np.random.Generator,
+    randoms: Sequence[np.random.Generator],
     between: Callable[[], None],
     may_cross: bool = False,
 ) -> Walk:
-    """For at least this imaginary `time`, in 1 / Ha. `between` is called every few steps."""
-    (trial, *where), (walkers, *shape), parts = target, electrons.shape, []
+    """For at least this imaginary `time`, in 1 / Ha. `between` is called every few steps.
+
+    The `target` is a stack of replicas, each with one of the `randoms`.
+    """
+    (trial, *where), count, parts = target, len(randoms), []
+    shape = len(electrons) // count, 1 + STEPS_AT_ONCE, *electrons.shape[1:]
     for _ in range(math.ceil(time / timestep / STEPS_AT_ONCE)):
-        normal = random.standard_normal((walkers, 1 + STEPS_AT_ONCE, *shape))
-        numbers = normal, random.random(normal.shape[:2]), np.float64(timestep), np.bool_(may_cross)
-        electrons, series = jax.device_get(_steps(trial, hamiltonian, *where, electrons, *numbers))
+        numbers = joined(
+            [(each.standard_normal(shape), each.random(shape[:2])) for each in randoms]
+        )
+        rules = np.float64(timestep), np.bool_(may_cross)
+        electrons, series = jax.device_get(
+            _steps(trial, hamiltonian, *rules, *where, electrons, *numbers)
+        )
         parts.append(series)
         between()
     energies, squares, probabilities = np.concatenate(parts, axis=1).T
-    return Walk(electrons, energies, float(np.average(probabilities, weights=squares)))
+    each = zip(np.hsplit(probabilities, count), np.hsplit(squares, count), strict=True)
+    return Walk(electrons, energies, np.array([np.average(p, weights=x) for p, x in each]))
 
 
 @kernel(static=2)
 def _steps(
+    trial: Trial, hamiltonian: Hamiltonian, timestep: Array, may_cross: Array, *stack: Any
+) -> PyTree:
+    return over_twists(partial(_of_replica, trial, hamiltonian, timestep, may_cross), *stack)
+
+
+def _of_replica(
     trial: Trial,
     hamiltonian: Hamiltonian,
+    timestep: Array,
+    may_cross: Array,
     state: State,
     geometry: Geometry,
     electrons: Array,
     normal: Array,
     uniform: Array,
-    timestep: Array,
-    may_cross: Array,
 ) -> PyTree:
     """The ends, and (W, steps, 3): the local energy, the squared move and its probability.
 

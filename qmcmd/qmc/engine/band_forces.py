@@ -62,7 +62,7 @@ class BandForces:
 
         filled = sum(ion.valence for ion in system.ions) / 2
         kept = min(math.ceil(SPARE_BANDS[0] * filled + SPARE_BANDS[1]), len(orbitals.miller))
-        levels, states = zip(*(bands.lowest(kept, twist, 0) for twist in twists), strict=True)
+        levels, states = zip(*bands.lowest(kept, twists, 0), strict=True)
         energy, occupations = smeared(np.array(levels), weights, filled, SMEARING)
         (gradient,) = bands.gradient(twists, 0, list(states), occupations[None])
         forces = -gradient[:-6].reshape(-1, 3)[np.argsort(order)] / units.LENGTH

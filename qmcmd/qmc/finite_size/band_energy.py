@@ -3,6 +3,7 @@
 It is a function of the levels e_n, so dE/dp = sum_n (dE/de_n) <n| dH/dp |n> (Hellmann and Feynman).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,15 +12,16 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erfc
 
+from qmcmd.core.kernels import compiler
 from qmcmd.core.kernels.compiler import kernel
 from qmcmd.core.kernels.pairs import cell_volume
 from qmcmd.core.kernels.types import Array, Geometry
 from qmcmd.core.lattice import volume
 from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals, temperature
-from qmcmd.qmc.wavefunction.orbitals.spectrum import spectrum
+from qmcmd.qmc.wavefunction.orbitals.spectrum import spectra
 from qmcmd.qmc.wavefunction.response import coordinate_count, deform
 
-TWISTS_AT_ONCE = 4  # which share the potential's derivative
+TWISTS_AT_ONCE = 4, 16  # on a CPU and a GPU; they share the potential's derivative
 
 
 class BandModel(NamedTuple):
@@ -33,10 +35,13 @@ class BandModel(NamedTuple):
     def at(self, twist: np.ndarray) -> Geometry:
         return Geometry(self.nuclei, self.cell, twist)
 
-    def lowest(self, count: int, twist: np.ndarray, spin: int) -> tuple[np.ndarray, np.ndarray]:
-        """Levels (n,) in Ha, and states (B, n)."""
-        levels, states = spectrum(self.orbitals, self.fits, self.at(twist), spin, count)
-        return levels * float(temperature(volume(self.cell))), np.asarray(states)
+    def lowest(
+        self, count: int, twists: np.ndarray, spin: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Levels (n,) in Ha, and states (B, n), at each of the twists (T, 2, 3)."""
+        unit, cell = float(temperature(volume(self.cell))), self.at(np.zeros((2, 3)))
+        for levels, states in spectra(self.orbitals, self.fits, cell, twists, spin, count):
+            yield levels * unit, np.asarray(states)
 
     def gradient(
         self,
@@ -51,8 +56,9 @@ class BandModel(NamedTuple):
         With `bras` (T, B, n), Re <bra| H |state> takes the place of each level.
         """
         total = np.zeros((len(factors), coordinate_count(self.at(np.zeros((2, 3))))))
-        for first in range(0, len(twists), TWISTS_AT_ONCE):
-            wanted = first + np.arange(TWISTS_AT_ONCE)
+        at_once = TWISTS_AT_ONCE[bool(compiler.gpu_memory())]
+        for first in range(0, len(twists), at_once):
+            wanted = first + np.arange(at_once)
             own = wanted % len(twists)
             weights = factors[:, own] * (wanted == own)[:, None]
             kets = np.stack([states[n] for n in own])

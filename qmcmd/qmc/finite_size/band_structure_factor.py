@@ -32,7 +32,7 @@ class BandStructureFactor:
         half = np.array(bands.orbitals.miller)
         self._miller = np.vstack([[0, 0, 0], half, -half])
         size = len(self._miller)
-        levels, states = zip(*(bands.lowest(size, twist, spin) for twist in TWISTS), strict=True)
+        levels, states = zip(*bands.lowest(size, TWISTS, spin), strict=True)
         self._levels, self._states = np.array(levels, float), np.array(states)
         smearing = SMEARING / np.cbrt(self._count)
         self._kept = min(math.ceil((1 + 3 * smearing) ** 1.5 * self._count) + SPARE, size)

@@ -51,15 +51,15 @@ def correction(
     twists, split = np.concatenate([used[0], dense[0]]), len(used[0])
     unit, counts = float(temperature(volume(bands.cell))), bands.orbitals.band_counts
     energy, gradient, edges = np.zeros(2), np.zeros((2, len(projector))), []
+    own = list(range(ranks.rank, len(twists), ranks.size))
     for spin, count in enumerate(counts):
         if not count:
             continue
         kept = min(2 * count + SPARE, 2 * len(bands.orbitals.miller) + 1)
         levels, states = np.zeros((len(twists), kept)), {}
-        for start in range(0, len(twists), ranks.size):
-            if (index := start + ranks.rank) < len(twists):
-                levels[index], states[index] = bands.lowest(kept, twists[index], spin)
-            progress(start, len(twists))
+        for index, found in zip(own, bands.lowest(kept, twists[own], spin), strict=True):
+            levels[index], states[index] = found
+            progress(index, len(twists))
         levels = ranks.sum(levels)
         free_energies, occupations = zip(
             *(smeared(levels[split:], dense[1], count, width) for width in WIDTHS), strict=True
@@ -68,7 +68,6 @@ def correction(
         energy += EXTRAPOLATION @ free_energies - [mixed, 0]
         dense_factors = np.tensordot(EXTRAPOLATION, occupations, 1)
         factors = np.hstack([[-by_level, 0 * by_level], dense_factors])
-        own = list(states)
         gradient += ranks.sum(
             bands.gradient(twists[own], spin, [*states.values()], factors[:, own])
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.placement import placed
+from qmcmd.core.kernels.stacks import over_twists
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State, Trial
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian, LocalEnergy
 from qmcmd.qmc.observables import space_warp, stein_fields
@@ -42,6 +43,12 @@ def observe(
     observer: Observer, state: State, response: PyTree, geometry: Geometry, electrons: Array
 ) -> LocalObservables:
     """For electrons (W, N, 3) with their occupations in `state`; `response` is the bands' in p."""
+    return over_twists(partial(_at_twist, observer), state, geometry, response, electrons)
+
+
+def _at_twist(
+    observer: Observer, state: State, geometry: Geometry, response: PyTree, electrons: Array
+) -> LocalObservables:
     if observer.hamiltonian.semilocal is not None:
         return over_walkers(
             lambda x, z: _observe_warped(

@@ -43,24 +43,23 @@ class OrbitalResponse:
         self._sums: list[Any] = [0.0] * len(weights)  # (W, p) at each twist
         self._counts = np.zeros(len(weights))  # a walker's weighted samples
         self._occupations: list[Any] = [0.0] * len(weights)  # (p,) at each twist
-        self._visit: _Covariance | None = None
+        self._visits: dict[int, _Covariance] = {}  # at the twists that are being sampled
 
     def screened(self, local: LocalObservables) -> LocalObservables:
         """With the dipole in its O, in place of the bands' large arrays."""
         d_log_psi = _with_dipole(local.d_log_psi, local.bands.dipoles, self._dipole)
         return local._replace(d_log_psi=d_log_psi, bands=None)
 
-    def add(self, sample: Sample, epsilon: float) -> Sample:
+    def add(self, sample: Sample, epsilon: float, twist: int = 0) -> Sample:
         """Count a sample, and return it as the other estimators are to see it."""
         current, proposed, move = sample
-        sums = self._visit or _Covariance.of(current)
-        self._visit = _counted(sums, sample, epsilon, self._dipole)
+        sums = self._visits.get(twist) or _Covariance.of(current)
+        self._visits[twist] = _counted(sums, sample, epsilon, self._dipole)
         return Sample(self.screened(current), self.screened(proposed), move)
 
     def settle(self, bands: Bands, twist: int) -> None:
         """After the last sample on these bands."""
-        assert self._visit is not None
-        visit, self._visit = self._visit, None
+        visit = self._visits.pop(twist)
         *in_bands, screening = visit.centred()
         self._counts[twist] += np.asarray(visit.weights).mean()
         unscreened = bands.contracted(in_bands) - np.pad(np.asarray(screening), ((0, 0), (0, 6)))

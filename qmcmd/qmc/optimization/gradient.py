@@ -1,11 +1,15 @@
 """One batch's energy gradient and curvature. Outliers are clipped here, and only here."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
+from qmcmd.core.kernels.stacks import over_twists
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
@@ -26,11 +30,14 @@ ROW_LIMIT = 4.0  # times the median length of a sample's row
 def local_energies(
     trial: Trial, hamiltonian: Hamiltonian, state: State, geometry: Geometry, electrons: Array
 ) -> Array:
-    def one(x: Array, occupation: PyTree) -> Array:
-        occupied = state._replace(occupation=occupation)
-        return hamiltonian.local_energy(trial, occupied, x, geometry).total
+    def at_twist(state: State, geometry: Geometry, electrons: Array) -> Array:
+        def one(x: Array, occupation: PyTree) -> Array:
+            occupied = state._replace(occupation=occupation)
+            return hamiltonian.local_energy(trial, occupied, x, geometry).total
 
-    return over_walkers(one, electrons, state.occupation, copies=hamiltonian.copies)
+        return over_walkers(one, electrons, state.occupation, copies=hamiltonian.copies)
+
+    return over_twists(at_twist, state, geometry, electrons)
 
 
 @kernel()
@@ -38,7 +45,12 @@ def parameter_derivatives(
     model: NeuralWaveFunction, state: State, response: PyTree, geometry: Geometry, electrons: Array
 ) -> Array:
     """O (W, P) = d log Psi / d(parameters)."""
+    return over_twists(partial(_by_parameters, model), state, geometry, response, electrons)
 
+
+def _by_parameters(
+    model: NeuralWaveFunction, state: State, geometry: Geometry, response: PyTree, electrons: Array
+) -> Array:
     def one(x: Array, occupation: PyTree) -> PyTree:
         def log_psi(parameters: Array, bands: PyTree) -> Array:
             return model.signed_log_psi(State(parameters, bands, occupation), x, geometry)[0]
@@ -90,51 +102,64 @@ def _weighted_sums(weights: np.ndarray, rows: AnyArray) -> AnyArray:
     return weights.astype(rows.dtype) @ rows
 
 
-def sample_batch(
+class Evaluated(NamedTuple):
+    """Of each walker, at its one or two points."""
+
+    weights: list[np.ndarray]  # (W,)
+    energies: list[AnyArray]  # (W,)
+    d_log_psi: list[AnyArray]  # (W, P)
+    beside: AnyArray  # (W, P): that at a PROBE from the first point
+    in_vacuum: tuple[AnyArray, AnyArray] | None  # and at the vacuum probes, with their weights
+
+
+def evaluated(
     sampler: Sampler,
     chain: Chain,
     hamiltonian: Hamiltonian,
     response: PyTree,
-    ranks: Ranks,
     random: np.random.Generator,
-    signs: np.ndarray,
     last_move: tuple[Point, Move] | None = None,
-) -> Batch:
-    """gradient = 2 Re <(E_L - E) conj(O - <O>)> on the chain's walkers.
-
-    Given the last move and its starting point, both ends count, weighted by its acceptance.
-    """
+) -> Evaluated:
+    """Given the last move and its starting point, both ends count, weighted by its acceptance."""
     trial, state, geometry = sampler.target
-    walkers, all_walkers = len(chain.electrons), ranks.count(chain.electrons)
-    points, weights = [(chain.electrons, chain.point.excitations)], np.ones(walkers)
+    points, weights = [(chain.electrons, chain.point.excitations)], [np.ones(len(chain.electrons))]
     if last_move is not None:
         start, move = last_move
         ends = (start.electrons, start.excitations), (move.proposed, move.excitations)
         points = [(np.asarray(x), excitations) for x, excitations in ends]
-        weights = 2 * np.concatenate([1 - move.probability, move.probability])
+        weights = [2 * (1 - move.probability), 2 * move.probability]
 
     # One of each walker's two occupations will do for a gradient.
     points = [(x, _first_of_two(occupations.draw(each, random))) for x, each in points]
 
-    def local_energy(electrons: np.ndarray, occupation: PyTree) -> Array:
+    def local_energy(electrons: np.ndarray, occupation: PyTree) -> AnyArray:
         occupied = state._replace(occupation=occupation)
-        return local_energies(trial, hamiltonian, occupied, geometry, electrons)
+        return placed(local_energies(trial, hamiltonian, occupied, geometry, electrons))
 
     def derivatives(electrons: np.ndarray, occupation: PyTree) -> AnyArray:
         arguments = state._replace(occupation=occupation), response, geometry, electrons
         return placed(parameter_derivatives(trial, *arguments))
 
-    energies = np.concatenate([local_energy(*point) for point in points])
+    (electrons, occupation), energies = points[0], [local_energy(*point) for point in points]
     parts = [derivatives(*point) for point in points]
-    (electrons, occupation), xp, count = points[0], namespace(parts), len(points) * all_walkers
-    probe = electrons + PROBE * random.standard_normal(electrons.shape)
-    changes, lengths = _relative(derivatives(probe, occupation), parts[0])
+    beside = derivatives(electrons + PROBE * random.standard_normal(electrons.shape), occupation)
+    probes = regularization.probes(sampler, chain, random)
+    in_vacuum = (derivatives(probes[0], occupation), probes[1]) if probes else None
+    return Evaluated(weights, energies, parts, beside, in_vacuum)
+
+
+def sample_batch(found: Evaluated, signs: np.ndarray, ranks: Ranks) -> Batch:
+    """gradient = 2 Re <(E_L - E) conj(O - <O>)> on the walkers of one twist."""
+    weights, energies = np.concatenate(found.weights), np.concatenate(found.energies)
+    parts, walkers, all_walkers = found.d_log_psi, len(found.beside), ranks.count(found.beside)
+    xp, count = namespace(parts), len(parts) * all_walkers
+    changes, lengths = _relative(found.beside, parts[0])
     hessian = _real_rows(changes, _shrinkage(lengths, ranks) / (PROBE * (2 * all_walkers) ** 0.5))
     overlap = []
-    if found := regularization.probes(sampler, chain, random):
-        probes, importance = found
-        changes, _ = _relative(derivatives(probes, occupation), parts[0])
-        overlap.append(_real_rows(changes, np.sqrt(importance / all_walkers)))
+    if found.in_vacuum:
+        probed, importance = found.in_vacuum
+        changes, _ = _relative(probed, parts[0])
+        overlap.append(_real_rows(changes, np.sqrt(np.asarray(importance) / all_walkers)))
 
     energy = ranks.mean(weights * energies)
     sizes = np.abs(energies - energy)
@@ -146,7 +171,7 @@ def sample_batch(
     d_log_psi, lengths = _relative(d_log_psi, mean)
     factors = _shrinkage(lengths, ranks)
     overlap.append(_real_rows(d_log_psi, factors / count**0.5))
-    signed = np.tile(np.vstack([np.ones(walkers), signs]), len(points)) * deviations.conj()
+    signed = np.tile(np.vstack([np.ones(walkers), signs]), len(parts)) * deviations.conj()
     sums = np.asarray(_weighted_sums(signed * factors, d_log_psi)).real.astype(float)
     variance = ranks.mean(weights * np.minimum(sizes, limit) ** 2)
     gradients = 2 * ranks.sum(sums) / count

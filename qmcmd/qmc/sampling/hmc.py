@@ -5,6 +5,7 @@ moves. Any force field keeps the path reversible and its volume constant, so the
 limited near nodes at no cost in exactness. Paths see the sum over occupations.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from numpy.random import Generator
 
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.placement import placed
+from qmcmd.core.kernels.stacks import over_twists
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, Trial
 from qmcmd.core.lattice import wrap
 from qmcmd.qmc.sampling.sampler import (
@@ -95,6 +97,20 @@ def propose(
 
     `momenta` (W, N, 3) are standard normal, `steps` (W,) in bohr, `count` the leapfrog steps.
     """
+    paths = partial(_paths, trial, count, longest_drift)
+    return over_twists(paths, state, geometry, start, momenta, steps)
+
+
+def _paths(
+    trial: Trial,
+    count: Array,
+    longest_drift: Array,
+    state: State,
+    geometry: Geometry,
+    start: Point,
+    momenta: Array,
+    steps: Array,
+) -> tuple[Point, Array]:
     log_and_drift = jax.value_and_grad(
         lambda x: trial.log_amplitude(state, x, geometry), has_aux=True
     )

@@ -19,6 +19,7 @@ from qmcmd.core.kernels.arrays import materialise, product
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.pairs import cell_volume, pairs
 from qmcmd.core.kernels.placement import on_device
+from qmcmd.core.kernels.stacks import first_twist, twist_count
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, State, with_precision
 from qmcmd.core.kernels.waves import plane_waves, wave_vectors
 from qmcmd.qmc.sampling.sampler import Point, Target
@@ -82,8 +83,9 @@ class PairJastrow(NamedTuple):
 
 
 def fit(target: Target, point: Point) -> AnyArray:
-    """The coefficients, by least squares on the gradients at a few of the walkers."""
-    count = math.ceil(FITTED_ELECTRONS / point.electrons.shape[1])
+    """The coefficients, by least squares on the gradients at a few walkers of the first twist."""
+    walkers, electrons, _ = point.electrons.shape
+    count = min(math.ceil(FITTED_ELECTRONS / electrons), walkers // twist_count(target.geometry))
     table = np.asarray(_gradients(*target, point.electrons[:count], point.drift[:count]))
     rows = table[np.isfinite(table).all(-1)].astype(float)
     found = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-5)[0]
@@ -98,6 +100,7 @@ def _gradients(
 
     An electron counts less as it nears a node of either.
     """
+    state, geometry = first_twist(state, geometry)
     rounded, electrons = with_precision((geometry, electrons), model.settings.precision)
     kinds = ELEMENTS + len(set(model.orbitals.ions))
     zeros = jnp.zeros((kinds, POLYNOMIALS + long_range.BASIS_SIZE), electrons.dtype)

@@ -25,6 +25,7 @@ from numpy.random import Generator
 from qmcmd.core.kernels.arrays import expand, materialise, product
 from qmcmd.core.kernels.compiler import kernel, over_walkers
 from qmcmd.core.kernels.placement import placed, where_the_data_is
+from qmcmd.core.kernels.stacks import over_twists
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, with_precision
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.pair_jastrow import SAME, PairJastrow, fit
@@ -106,6 +107,17 @@ def sweep(
     seeds: Array,
 ) -> tuple[Array, Array]:
     """Where each walker's sweeps end, (W, N, 3), and the change of log sigma, (W,)."""
+    return over_twists(partial(_sweeps, model, coefficients), state, geometry, electrons, seeds)
+
+
+def _sweeps(
+    model: NeuralWaveFunction,
+    coefficients: Array,
+    state: State,
+    geometry: Geometry,
+    electrons: Array,
+    seeds: Array,
+) -> tuple[Array, Array]:
     jastrow = PairJastrow(model, with_precision(geometry, model.settings.precision), coefficients)
     blocks = [_with_floor(b, model) for b in model.factors(state, electrons[0], geometry)[2]]
 

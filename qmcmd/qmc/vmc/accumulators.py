@@ -50,7 +50,7 @@ class Accumulators:
         if not self._scan:
             self._set_up(sample, bands)
         if orbital := self._orbital:
-            sample = orbital.add(sample, self._scan[0].epsilon)
+            sample = orbital.add(sample, self._scan[0].epsilon, twist)
         for accumulator in *self._scan, *self._others:
             accumulator.add(sample, twist)
         if twist in self._probed and not sweep % self._between_probes:

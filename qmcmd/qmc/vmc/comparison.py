@@ -19,8 +19,8 @@ from qmcmd.qmc.observables.energy_derivative import EnergyDerivative, pulay_part
 from qmcmd.qmc.observables.local import Observer, observed_again, response_for
 from qmcmd.qmc.observables.orbital_response import OrbitalResponse, shrunk_response
 from qmcmd.qmc.sampling.sampler import select
-from qmcmd.qmc.vmc.measuring import Chains
-from qmcmd.qmc.vmc.measuring import samples as drawn
+from qmcmd.qmc.vmc.chains import Chains
+from qmcmd.qmc.vmc.chains import samples as drawn
 from qmcmd.qmc.vmc.method import Method
 from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution

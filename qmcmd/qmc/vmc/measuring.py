@@ -1,28 +1,17 @@
 """The measuring loop, at frozen parameters, and how long it runs for a wanted error."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
-from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
-from qmcmd.core.kernels.types import PyTree
-from qmcmd.core.progress import Event
-from qmcmd.errors import CalculationError
-from qmcmd.qmc.observables.accumulator import LocalObservables, Sample
-from qmcmd.qmc.observables.local import Observer, observe, response_for
 from qmcmd.qmc.observables.measurement import Measurement
-from qmcmd.qmc.sampling.sampler import Chain, Move, Sampler, equilibrate, select
 from qmcmd.qmc.vmc import size_correction
 from qmcmd.qmc.vmc.accumulators import Accumulators
+from qmcmd.qmc.vmc.chains import Chains
 from qmcmd.qmc.vmc.state import Context, VMCState, Walkers
 from qmcmd.qmc.vmc.twist_distribution import TwistDistribution
 from qmcmd.qmc.vmc.twists import TWISTS_PER_STEP
-from qmcmd.qmc.wavefunction.bands import Bands
-from qmcmd.qmc.wavefunction.orbitals import occupations
 from qmcmd.settings import VMCSettings
 
 FIRST_ROUND = 16  # sweeps, from which the number that a wanted error needs is foreseen
@@ -33,93 +22,6 @@ NOT_EQUILIBRATED = "The walkers were still drifting when the equilibration reach
 MOST_OPTIMISING = 4  # times the samples of the measurement
 Errors = dict[str, float]  # the largest allowed, of `forces` and `stress`, in atomic units
 Outcome = Measurement | int  # or the optimisation steps that the wanted errors need first
-
-
-def samples(
-    sampler: Sampler,
-    chain: Chain,
-    random: np.random.Generator,
-    observer: Observer,
-    response: PyTree,
-    with_start: bool = False,
-    moves: int = 1,
-) -> Iterator[tuple[Chain, Sample]]:
-    """Without end. `with_start` makes the start the first: it has to be evaluated anyway.
-
-    Of several `moves` to a sample only the end is measured, as one move that is always accepted.
-    """
-
-    def evaluate(move: Move) -> LocalObservables:
-        _, state, geometry = sampler.target
-        state = state._replace(occupation=occupations.draw(move.excitations, random))
-        local = placed(observe(observer, state, response, geometry, move.proposed))
-        if not _are_finite(local.energy, local.d_log_psi):
-            raise CalculationError(
-                "The local energy or a derivative of log Psi is NaN or infinite at a sampled point."
-            )
-        return local._replace(weight=move.weight)
-
-    current = evaluate(start := chain.stay())
-    if with_start:
-        yield chain, Sample(current, current, start)
-    while True:
-        for _ in range(moves):
-            chain, move = sampler.step(chain, random)
-        move = move if moves == 1 else chain.stay()
-        proposed = evaluate(move)
-        yield chain, Sample(current, proposed, move)
-        current = select(move.accepted, proposed, current)
-
-
-@where_the_data_is()
-def _are_finite(energy: np.ndarray, d_log_psi: np.ndarray) -> np.ndarray:
-    xp = namespace(energy)
-    return xp.isfinite(energy).all() & xp.isfinite(d_log_psi).all()
-
-
-class Sink(Protocol):
-    """What the loop hands its samples to."""
-
-    observer: Observer
-
-    def add(self, sample: Sample, bands: Bands, twist: int, sweep: int) -> None: ...
-
-    def end_twist(self, bands: Bands, twist: int) -> None: ...
-
-
-class Chains:
-    """The Markov chains at this rank's twists."""
-
-    def __init__(self, vmc: VMCState, context: Context, layout: TwistDistribution) -> None:
-        self._setup, self._context, self._layout = vmc.setup, context, layout
-        self.walkers, self.is_equilibrated = layout.collected(vmc.walkers), True
-        self._done, self._guides = np.zeros(len(layout.own), int), np.zeros(len(layout.own))
-        # Their response is too large to keep for every twist.
-        self._bands = functools.lru_cache(1)(functools.partial(vmc.psi.bands, vmc.setup))
-
-    def run(self, sink: Sink, sweeps: np.ndarray, total: int) -> None:
-        """Until each twist has had its `sweeps` (T,), which make a `total` of samples."""
-        (_, _, random, report), method = self._context, self._setup.method
-        own, group, done = self._layout.own, self._layout.group, self._done
-        # Many twists have short chains, so the start counts. The paper's cutoffs need a move.
-        counts_start = len(sweeps) > TWISTS_PER_STEP and method.is_guided
-        for index in np.flatnonzero(sweeps[own] > done).tolist():
-            bands, first = self._bands(own[index]), int(done[index])
-            sampler, chain = self.walkers.chain(index, bands, self._setup, self._context)
-            if not first:
-                chain, has_settled = equilibrate(sampler, chain, group, random, method.is_guided)
-                self.is_equilibrated &= has_settled
-                self._guides[index] = chain.guide
-            chain = chain._replace(guide=self._guides[index])
-            what = sink.observer, response_for(sink.observer, bands), counts_start and not first
-            drawn = samples(sampler, chain, random, *what, method.moves_per_sample)
-            for sweep in range(first, sweeps[own[index]]):
-                chain, sample = next(drawn)
-                sink.add(sample, bands, index, sweep)
-                done[index] += 1
-                report(Event("", "sampling", int(total * done.sum() // sweeps[own].sum()), total))
-            sink.end_twist(bands, index)
-            self.walkers = self.walkers.after(index, chain)
 
 
 def measure(vmc: VMCState, context: Context, wanted: Errors) -> tuple[Outcome, Walkers]:

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qmcmd.core.kernels.placement import namespace, where_the_data_is
+from qmcmd.core.kernels.stacks import joined, share
 from qmcmd.core.kernels.types import AnyArray
 from qmcmd.core.progress import Event
 from qmcmd.errors import CalculationError
 from qmcmd.qmc.optimization import bootstrap, stopping
-from qmcmd.qmc.optimization.gradient import gram, sample_batch
+from qmcmd.qmc.optimization.gradient import evaluated, gram, sample_batch
 from qmcmd.qmc.optimization.natural_gradient import (
     Batch,
     learning_rate,
@@ -54,19 +55,22 @@ def sample_gradient(vmc: VMCState, context: Context) -> tuple[Batch, Walkers]:
         twists, arrived = in_turn(count, turn), not stayed
     layout = TwistDistribution.of(np.ones(len(twists)), ranks)
     own, weights = layout.collected(lent), setup.weights[twists] / setup.weights[twists].sum()
-    for index, place_in_turn in enumerate(layout.own.tolist()):
-        bands = psi.bands(setup, twists[place_in_turn])
-        sampler, chain = own.chain(index, bands, setup, context)
+    for stack in own.stacks(setup, np.ones(len(layout.own)), layout.group):
+        places = layout.own[list(stack)].tolist()
+        bands = psi.stack(setup, np.take(twists, places))
+        sampler, chain = own.chain(stack, bands, setup, context)
         if arrived:
             chain, _ = equilibrate(sampler, chain, layout.group, random)
         for _ in range(setup.method.moves_per_step):
             start, (chain, move) = chain.point, tune(sampler, chain, layout.group, random)
         ends = (start, move) if settings.optimization.acceptance_trick else None
-        fixed = ranks.random(settings.seed, 0, 0, place_in_turn)
-        signs = bootstrap.walker_signs(len(chain.electrons), fixed)
-        where = setup.hamiltonian, bands.parameter_response, layout.group
-        batches.append(sample_batch(sampler, chain, *where, random, signs, ends))
-        own = own.after(index, chain)
+        response = joined([each.parameter_response for each in bands.members])
+        found = evaluated(sampler, chain, setup.hamiltonian, response, random, ends)
+        for index, place_in_turn in enumerate(places):
+            fixed = ranks.random(settings.seed, 0, 0, place_in_turn)
+            signs = bootstrap.walker_signs(len(own.electrons[0]), fixed)
+            batches.append(sample_batch(share(found, index, len(stack)), signs, layout.group))
+        own = own.after(stack, chain)
     batch = combine(batches, weights[layout.own])
     if layout.groups > 1:
         energy, variance, gradients = (ranks.sum(each) / layout.group.size for each in batch[:3])

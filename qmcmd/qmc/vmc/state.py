@@ -1,10 +1,12 @@
 """All that a run carries from one geometry to the next, as values that steps return."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from qmcmd.core.kernels.placement import on_device
+from qmcmd.core.kernels.stacks import joined, most_twists
 from qmcmd.core.kernels.types import Geometry
 from qmcmd.core.progress import Report, silent
 from qmcmd.core.ranks import Ranks
@@ -15,9 +17,11 @@ from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
 from qmcmd.qmc.sampling.sampler import Chain, Sampler, Target
 from qmcmd.qmc.sampling.surrogate import SurrogateSweeps
 from qmcmd.qmc.vmc.method import Method
-from qmcmd.qmc.wavefunction.bands import Bands
+from qmcmd.qmc.wavefunction.bands import Bands, Stack
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
 from qmcmd.settings import VMCSettings
+
+Twists = int | tuple[int, ...]  # one, or those of a stack
 
 
 class Setup(NamedTuple):
@@ -47,23 +51,38 @@ class WaveFunction(NamedTuple):
         geometry = Geometry(setup.system.positions, setup.system.cell, setup.twists[twist])
         return Bands(self.model, self.parameters, geometry, len(setup.twists) > 1)
 
+    def stack(self, setup: Setup, twists: Iterable[int]) -> Stack:
+        return Stack.of([self.bands(setup, twist) for twist in twists])
+
 
 class Walkers(NamedTuple):
     electrons: tuple[np.ndarray, ...]  # this rank's, (W, N, 3) at each twist
     step: float  # of the leapfrog, in bohr
 
+    def stacks(self, setup: Setup, weights: np.ndarray, ranks: Ranks) -> list[tuple[int, ...]]:
+        """The twists in equal stacks that fit a GPU; a CPU takes them one by one.
+
+        Those of like `weights` go together, since they take like numbers of sweeps.
+        """
+        walkers, electrons, _ = self.electrons[0].shape
+        room = min(ranks.gather(most_twists(walkers, electrons**2 * setup.hamiltonian.copies)))
+        size = max(n for n in range(1, min(room, len(weights)) + 1) if len(weights) % n == 0)
+        return sorted(map(tuple, np.argsort(weights, kind="stable").reshape(-1, size).tolist()))
+
     def chain(
-        self, twist: int, bands: Bands, setup: Setup, context: "Context"
+        self, twists: Twists, bands: Bands | Stack, setup: Setup, context: "Context"
     ) -> tuple[Sampler, Chain]:
         target = Target(bands.model, bands.state, on_device(bands.geometry))
         settings = context.settings.sampling
         hmc = HamiltonianMonteCarlo(target, settings.path_length, settings.acceptance)
         sampler: Sampler = SurrogateSweeps(hmc) if setup.method.is_swept else hmc
-        return sampler, sampler.init(self.electrons[twist], self.step, context.random)
+        electrons = joined([self.electrons[twist] for twist in np.atleast_1d(twists)])
+        return sampler, sampler.init(electrons, self.step, context.random)
 
-    def after(self, twist: int, chain: Chain) -> "Walkers":
-        before, behind = self.electrons[:twist], self.electrons[twist + 1 :]
-        return Walkers((*before, chain.electrons, *behind), chain.step)
+    def after(self, twists: Twists, chain: Chain) -> "Walkers":
+        places = np.atleast_1d(twists).tolist()
+        moved = dict(zip(places, np.split(chain.electrons, len(places)), strict=True))
+        return Walkers(tuple(moved.get(*each) for each in enumerate(self.electrons)), chain.step)
 
     def dealt(self, groups: int, size: int) -> "Walkers":
         """The first of all twists' walkers in other groups, repeated if they are too few."""

@@ -1,8 +1,10 @@
 """Compiled solutions of the one-body Hamiltonian, and their response."""
 
+import copy
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import numpy as np
 from qmcmd.core.kernels.compiler import kernel, over_rows
 from qmcmd.core.kernels.pairs import cell_volume
 from qmcmd.core.kernels.placement import namespace, placed, where_the_data_is
+from qmcmd.core.kernels.stacks import stacked
 from qmcmd.core.kernels.types import Array, Geometry, PyTree, State
 from qmcmd.core.lattice import DILATION
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
@@ -54,6 +57,19 @@ class Bands:
             self._solution = form, fits, geometry, jax.device_put(spectra)
             self.state = self.state._replace(bands=_solved(*self._solution))
 
+    @property
+    def spare(self) -> int:
+        return self._solution[0][1] if self._solution else 0
+
+    def widened(self, spare: int) -> "Bands":
+        """With so many spare bands. No response may have been asked for yet."""
+        if self._solution is None or spare == self.spare:
+            return self
+        wider, (form, fits, geometry, spectra) = copy.copy(self), self._solution
+        wider._solution = (form[0], spare, form[2]), fits, geometry, spectra
+        wider.state = self.state._replace(bands=_solved(*wider._solution))
+        return wider
+
     def state_after(self, change: np.ndarray) -> State:
         """For parameters that differ by a small `change` (P,), to first order."""
         parameters, bands, _ = self.state
@@ -96,6 +112,21 @@ class Bands:
         """dE/dp (p,) through the occupations' weights, with the levels' sum as their energy."""
         assert self._solution is not None
         return np.asarray(_occupation_derivative(*self._solution), float)
+
+
+class Stack(NamedTuple):
+    """The bands of several twists, in the form of `core/kernels/stacks.py`."""
+
+    model: NeuralWaveFunction
+    state: State
+    geometry: Geometry
+    members: list[Bands]
+
+    @classmethod
+    def of(cls, members: list[Bands]) -> "Stack":
+        spare = max(each.spare for each in members)
+        members = [each.widened(spare) for each in members]
+        return cls(members[0].model, *stacked([(x.state, x.geometry) for x in members]), members)
 
 
 @where_the_data_is()

@@ -40,13 +40,13 @@ def test_a_script_under_mpiexec_uses_the_ranks_it_finds_and_survives_a_nan_on_on
         from qmcmd import QMCCalculator
         from qmcmd.qmc.vmc import optimizing
 
-        batch, calls = optimizing.sample_batch, []
+        batch, calls = optimizing.evaluated, []
         def poisoned(sampler, chain, *arguments):
             calls.append(1)
             if len(calls) == 4 and os.environ["PMI_RANK"] == "1":
                 chain.point.electrons[0] = np.nan
             return batch(sampler, chain, *arguments)
-        optimizing.sample_batch = poisoned
+        optimizing.evaluated = poisoned
 
         atoms = ase.io.read("h2.xyz")
         atoms.calc = QMCCalculator(config="tiny.toml", directory="out")

@@ -45,7 +45,7 @@ def assert_is_gradient(derivatives, function, bands):
 
 def test_the_structure_factor_against_quadrature_over_the_repeat():
     bands, twists = bands_of(0.5), lattice.monkhorst_pack((2, 2, 2))
-    levels, states = zip(*(bands.lowest(8, np.array([k, k]), 0) for k in twists), strict=True)
+    levels, states = zip(*bands.lowest(8, np.stack([twists] * 2, 1), 0), strict=True)
     fermi = (12 * np.pi**2 / lattice.volume(bands.cell)) ** (2 / 3) / 2
     filled = (
         8

@@ -19,7 +19,7 @@ from qmcmd.qmc.observables.local import Observer
 from qmcmd.qmc.sampling import walkers
 from qmcmd.qmc.user import UserWaveFunction
 from qmcmd.qmc.vmc.accumulators import measurement
-from qmcmd.qmc.vmc.measuring import samples
+from qmcmd.qmc.vmc.chains import samples
 from qmcmd.settings import EstimatorSettings
 
 FINITE = sorted(set(ESTIMATORS) - {"bare"})  # in their variance

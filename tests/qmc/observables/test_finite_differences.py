@@ -16,7 +16,7 @@ from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 from qmcmd.qmc.observables.local import Observer, observe
 from qmcmd.qmc.optimization.gradient import local_energies
 from qmcmd.qmc.sampling import walkers
-from qmcmd.qmc.vmc.measuring import samples
+from qmcmd.qmc.vmc.chains import samples
 from qmcmd.qmc.wavefunction.bands import Bands
 from qmcmd.qmc.wavefunction.orbitals import occupations
 from qmcmd.qmc.wavefunction.response import coordinate_count, deform

@@ -6,6 +6,7 @@ whole matrix, whose shape is the same at every twist.
 """
 
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from qmcmd.core.kernels.types import Array, Geometry
 from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
 from qmcmd.qmc.wavefunction.orbitals.occupations import Spectrum
 
+BATCH_ENTRIES = 2**23  # of the matrices that a GPU solves at once
+
 
 def spectrum(
     orbitals: BlochOrbitals, fits: np.ndarray, geometry: Geometry, spin: int, lowest: int = 0
@@ -27,11 +30,10 @@ def spectrum(
 
     All of it; or only so many of the `lowest` states, in single precision.
     """
-    real = np.dtype(np.float32 if lowest else float)
-    dtype, kept = np.result_type(real, 1j if orbitals.twisted else 1), slice(lowest or None)
     if compiler.gpu_memory():
-        levels, states = _diagonalised(orbitals, dtype, fits, geometry, spin)
-        return Spectrum(np.asarray(levels, float)[kept], states[:, kept])
+        return next(spectra(orbitals, fits, geometry, geometry.twist[None], spin, lowest))
+    dtype, kept = _precision(orbitals, lowest), slice(lowest or None)
+    real = np.finfo(dtype).dtype
     potential, fade, kinetic = jax.device_get(_terms(orbitals, real, fits, geometry, spin))
     size = len(potential)
     fade, kinetic = (np.delete(each, size // 2 + 1) for each in (fade, kinetic))  # the second 0
@@ -51,12 +53,41 @@ def spectrum(
     return Spectrum(levels[order], states[:, order])
 
 
+def spectra(
+    orbitals: BlochOrbitals,
+    fits: np.ndarray,
+    geometry: Geometry,
+    twists: np.ndarray,
+    spin: int,
+    lowest: int = 0,
+) -> Iterator[Spectrum]:
+    """The same at each of the `twists` (T, 2, 3). A GPU solves small matrices in batches."""
+    if not compiler.gpu_memory():
+        for twist in twists:
+            yield spectrum(orbitals, fits, geometry._replace(twist=twist), spin, lowest)
+        return
+    size = max(min(BATCH_ENTRIES // (2 * len(orbitals.miller) + 1) ** 2, len(twists)), 1)
+    for first in range(0, len(twists), size):
+        batch = geometry._replace(twist=twists.take(range(first, first + size), 0, mode="wrap"))
+        levels, states = _diagonalised(orbitals, lowest, fits, batch, spin)
+        yield from map(Spectrum, np.asarray(levels, float), states[: len(twists) - first])
+
+
+def _precision(orbitals: BlochOrbitals, lowest: int) -> np.dtype:
+    return np.result_type(np.float32 if lowest else float, 1j if orbitals.twisted else 1)
+
+
 @kernel(static=2)
 def _diagonalised(
-    orbitals: BlochOrbitals, dtype: np.dtype, fits: Array, geometry: Geometry, spin: Array
-) -> tuple[Array, Array]:
-    identity = jnp.eye(2 * len(orbitals.miller) + 1, dtype=dtype)
-    return jnp.linalg.eigh(orbitals.hamiltonian(fits, geometry, spin, identity))
+    orbitals: BlochOrbitals, lowest: int, fits: Array, batch: Geometry, spin: Array
+) -> tuple[Array, list[Array]]:
+    identity = jnp.eye(2 * len(orbitals.miller) + 1, dtype=_precision(orbitals, lowest))
+
+    def matrix(twist: Array) -> Array:
+        return orbitals.hamiltonian(fits, batch._replace(twist=twist), spin, identity)
+
+    levels, states = jnp.linalg.eigh(jax.vmap(matrix)(batch.twist))
+    return levels[:, : lowest or None], list(states[..., : lowest or None])
 
 
 @kernel(static=2)
