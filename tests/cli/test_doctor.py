@@ -1,12 +1,14 @@
 import json
 
 import pytest
-from services import qmcmd, qmcmd_json, start, write_inputs
+from services import qmcmd, start, write_inputs
 
 
 @pytest.mark.flows
 def test_a_sound_machine(tmp_path):
-    record = qmcmd_json("doctor", "--ranks", 2, "--folder", tmp_path)
+    result = qmcmd("doctor", "--ranks", 2, "--folder", tmp_path, "--json")
+    assert "Warning" not in result.stderr
+    record = json.loads(result.stdout)
     checks = [each["check"] for each in record["checks"]]
     assert checks == ["launcher", "folder", "rank 0", "rank 1", "exact case", "speed"]
     assert record["ok"]

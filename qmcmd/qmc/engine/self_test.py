@@ -5,6 +5,7 @@ import math
 import os
 import socket
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,8 @@ def _look_at(path: Path) -> str:
 def exact_case(ranks: Ranks) -> list[Estimate]:
     """Each rank's distance from EXACT_ENERGY, in Ha."""
     atom = System([1], [[0, 0, 0]])
-    result = measure(lambda x, r, _: -ALPHA * jnp.sum((x - r) ** 2), atom, 65_536, ranks.rank)
+    with warnings.catch_warnings(action="ignore"):  # about the force, which is not used
+        result = measure(lambda x, r, _: -ALPHA * jnp.sum((x - r) ** 2), atom, 65_536, ranks.rank)
     return ranks.gather(Estimate(result.energy.mean - EXACT_ENERGY, result.energy.error))
 
 
