@@ -36,10 +36,12 @@ def test_h2_is_exact(tmp_path):
 
 
 def test_a_cell_and_its_repeat_have_the_same_correction(tmp_path):
+    """On the same wave vectors, each with its own optimisation."""
     atoms, found = ase.io.read(ROOT / "benchmarks" / "cells" / "h16_disordered.xyz"), []
-    for index, cell in enumerate([atoms, atoms * (2, 1, 1)]):
-        settings = {"optimization_steps": 0, "samples": 32_768, "twists": (2, 2, 2)}
-        found.append(projected(cell, tmp_path / str(index), len(cell), **settings)[1])
+    for repeats in 1, 2:
+        cell, settings = atoms * (repeats, 1, 1), {"twists": (4 // repeats, 2, 2)}
+        folder = tmp_path / str(repeats)
+        found.append(projected(cell, folder, len(cell), samples=131_072, **settings)[1])
     error = np.hypot(found[0].error, found[1].error)
     assert error < abs(found[0].mean) / 3
     assert found[0].mean == pytest.approx(found[1].mean, abs=3 * error)
