@@ -18,13 +18,12 @@ from qmcmd.core.system import System
 from qmcmd.errors import CalculationError
 from qmcmd.io import checkpoint, hdf5
 from qmcmd.qmc.dmc import projection
-from qmcmd.qmc.engine import pretraining, self_test, snapshot, transfer
+from qmcmd.qmc.engine import pretraining, self_test, snapshot, starts
 from qmcmd.qmc.observables.measurement import Measurement
 from qmcmd.qmc.optimization import stopping
 from qmcmd.qmc.vmc import comparison, measuring, optimizing, warm_start
 from qmcmd.qmc.vmc.description import describe
-from qmcmd.qmc.vmc.state import Context, Training, VMCState, WaveFunction
-from qmcmd.qmc.wavefunction.parameters import Layout
+from qmcmd.qmc.vmc.state import Context, VMCState
 from qmcmd.settings import VMCSettings
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
@@ -99,23 +98,8 @@ class Engine:
             self.settings = self.settings.model_copy(update={"bulk": bulk})
         followed = self.vmc and warm_start.follow(self.vmc, system, self.settings, self.ranks)
         self._projection = self._projection if followed is self.vmc else None
-        self._train(followed or self._far_start(system))
+        self._train(followed or starts.after(self.vmc, system, self._context()))
         return self.history()
-
-    def _far_start(self, system: System) -> VMCState:
-        """No model is shipped for pseudopotentials, so the last cell's own is the best start."""
-        last, steps = self.vmc, self.settings.optimization.later_steps
-        is_best = system.has_pseudopotentials and self.settings.wavefunction is None
-        if last and (is_best or steps is not None):
-            model = snapshot.model_tree(last.psi, last.setup.system)
-            if transfer.fits(model, system):
-                source = {"model": model | {"origin": "the last cell's wave function"}}
-                vmc = self._start(system, {"model": transfer.restricted(source, system)})
-                if steps is None or vmc.psi.model.layout != last.psi.model.layout:
-                    return vmc
-                psi = vmc.psi._replace(curvature=last.psi.curvature)
-                return vmc._replace(psi=psi, training=Training(steps))
-        return self._start(system, transfer.find_start(system, self.settings))
 
     def _train(self, start: VMCState) -> None:
         self.vmc, saved = start, time.monotonic()
@@ -250,7 +234,11 @@ class Engine:
         assert self.folder is not None
         random = self.ranks.random(self.settings.seed)
         context = Context(self.settings, self.ranks, random, self._report_or_stop)
-        pretraining.train(systems, steps, self._start, self.folder, context)
+
+        def start(system: System, source: hdf5.Tree | None) -> VMCState:
+            return starts.from_source(source, system, self._context())
+
+        pretraining.train(systems, steps, start, self.folder, context)
 
     def examine(self, what: str, *arguments: Any) -> Any:
         """One function of `self_test`."""
@@ -258,26 +246,6 @@ class Engine:
 
     def close(self) -> None:
         """An engine in the caller's process holds nothing to release."""
-
-    def _start(self, system: System, source: hdf5.Tree | None) -> VMCState:
-        settings, context = self.settings, self._context()
-        if source is not None:
-            network = transfer.network_of(source["model"], settings)
-            settings = settings.model_copy(update={"network": network})
-            context = context._replace(settings=settings)
-        if source is not None and "walkers" in source:
-            stored = snapshot.from_tree(source, context)
-            followed = warm_start.follow(stored, system, settings, self.ranks)
-            if followed and stored.psi.model.settings == settings.network:
-                psi = followed.psi._replace(perturbations=None)
-                first = warm_start.first_training(settings)
-                return followed._replace(psi=psi, training=first)
-        vmc = warm_start.start(system, context)
-        if source is None:
-            return vmc
-        parameters, origin, age = map(source["model"].__getitem__, ("parameters", "origin", "age"))
-        model = dataclasses.replace(vmc.psi.model, layout=Layout.of(parameters))
-        return vmc._replace(psi=WaveFunction(model, model.layout.pack(parameters), origin, age))
 
     def _context(self, report: Report | None = None) -> Context:
         """With a random stream of its own. By default a stop may come at any report."""
