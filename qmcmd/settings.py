@@ -26,8 +26,8 @@ class WaveFunctionSettings(SettingsGroup):
     """Hidden units per layer."""
     depth: int = Field(default=2, ge=1, le=4)
     """Hidden layers."""
-    determinants: int = Field(default=4, ge=1, le=16)
-    """Most determinants of a molecule. A periodic cell has one."""
+    determinants: int | None = Field(default=None, ge=1, le=16)
+    """Most of a molecule: by default 4, or 9 in a closed shell with pseudopotentials."""
     reach: float = Field(default=2.0, ge=1, le=6)
     """Range of the pair functions in a periodic cell, in units of rs."""
     plane_wave_cutoff: float = Field(default=2.5, ge=1.2, le=6)
@@ -75,7 +75,7 @@ class OptimizationSettings(SettingsGroup):
     largest_step: float = Field(default=0.2, gt=0)
     """Longest step in parameter space, within which the network is nearly linear."""
     moves: int = Field(default=1, ge=1, le=100)
-    """Monte Carlo moves between steps; four times as many with pseudopotentials."""
+    """Moves between steps; with pseudopotentials twice as many, or four times in a cell."""
     acceptance_trick: bool = False
     """Weigh the current and the proposed point in the gradient, at twice the cost."""
 

@@ -62,7 +62,6 @@ def test_bcc_of_54_atoms_lies_below_the_best_published_vmc(tmp_path):
     assert energy.mean < -0.54009 - 3 * np.hypot(energy.error, 2e-5)
 
 
-@pytest.mark.xfail(reason="The nodes leave 8.5(16) mHa.", raises=AssertionError)
 def test_water_is_within_6_mha_of_coupled_cluster(tmp_path):
     half = np.radians(104.52 / 2)
     x, z = 1.8089 * Bohr * np.array([np.sin(half), np.cos(half)])

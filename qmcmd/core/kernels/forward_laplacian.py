@@ -17,6 +17,7 @@ from qmcmd.core.kernels.arrays import dot, materialise, short_sum
 from qmcmd.core.kernels.types import Array
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Differentiated:
     """A function of all D = 3N electron coordinates."""

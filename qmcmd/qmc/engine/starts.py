@@ -36,7 +36,7 @@ def from_source(source: hdf5.Tree | None, system: System, context: Context) -> V
     if "walkers" in source:
         stored = snapshot.from_tree(source, context)
         followed = warm_start.follow(stored, system, settings, context.ranks)
-        if followed and stored.psi.model.settings == network:
+        if followed and stored.psi.model.settings.precision == network.precision:
             psi = followed.psi._replace(perturbations=None)
             return followed._replace(psi=psi, training=warm_start.first_training(settings))
     vmc = warm_start.start(system, context)

@@ -14,6 +14,7 @@ WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / wa
 # With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
 # stretch of their spiky variance is level by chance.
 PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
+MOLECULES_STEP_MOVES = 2  # four would take two fifths of an optimisation step
 # Sweeps gain nothing on 32 electrons at rs 1.95. Their steps go as rs, and would outgrow the atoms.
 FEWEST_SWEPT, LARGEST_SWEPT_RS = 48, 1.7
 SWEPT_MOVES = 2  # to a sample
@@ -41,6 +42,7 @@ class Method(NamedTuple):
         choice, has_cores = settings.estimators, system.has_pseudopotentials
         # The paper's cutoffs keep the paper's density, and both ends of single moves.
         is_default, moves = choice.cutoff == "each_end", PSEUDOPOTENTIAL_MOVES if has_cores else 1
+        per_step = moves if system.cell is not None else min(moves, MOLECULES_STEP_MOVES)
         may_shrink = choice.shrinkage and choice.control_variates and choice.epsilon != "scan"
         is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
         modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
@@ -49,7 +51,7 @@ class Method(NamedTuple):
             is_swept=is_swept,
             is_guided=is_default,
             moves_per_sample=max(moves, is_swept * SWEPT_MOVES) if is_default else 1,
-            moves_per_step=moves * settings.optimization.moves,
+            moves_per_step=per_step * settings.optimization.moves,
             fewest_steps=PSEUDOPOTENTIAL_STEPS if has_cores else stopping.FEWEST_STEPS,
             stiff_modes=modes if system.cell is None else 0,  # bands follow the nuclei
             shrinkage=is_neural and is_default and may_shrink and is_large and not has_cores,

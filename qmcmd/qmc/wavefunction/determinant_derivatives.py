@@ -21,7 +21,7 @@ from qmcmd.core.kernels.arrays import expand, materialise, product, real_product
 from qmcmd.core.kernels.forward_laplacian import Differentiated
 from qmcmd.core.kernels.types import Array, Derivatives, SlaterField, with_precision
 from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
-from qmcmd.qmc.wavefunction.determinants import Block, filled, invert, scaled_terms
+from qmcmd.qmc.wavefunction.determinants import Block, by_term, filled, invert, scaled_terms
 
 
 class _Factor(NamedTuple):
@@ -39,7 +39,8 @@ def log_sum_derivatives(
 ) -> Derivatives:
     """Of `log_sum`, with gradients (3 N,), for backflow coordinates y of shape (3, N)."""
     factors = [
-        _differentiate(block, positions[:, block.rows], len(weights) > 1) for block in blocks
+        by_term(_differentiate(block, positions[:, block.rows], len(weights) > 1), spin, weights)
+        for spin, block in enumerate(blocks)
     ]
     field = jnp.concatenate([each.field for each in factors], axis=1)
     log = reduce(operator.add, (each.log for each in factors))
@@ -49,7 +50,7 @@ def log_sum_derivatives(
         only = SlaterField(field[..., 0].T.real, jacobian_terms[..., 0])
         return Derivatives(log.gradient[:, 0], log.laplacian[0], lowest[:, 0], only)
     signs = jnp.stack([each.sign for each in factors]).prod(0)
-    terms, _ = scaled_terms(log.value, weights * signs)
+    terms, _ = scaled_terms(log.value, weights.ravel() * signs)
     fractions = terms / terms.sum()
     gradient = log.gradient @ fractions
     laplacian = (log.laplacian + jnp.sum(log.gradient**2, 0)) @ fractions - jnp.sum(gradient**2)
@@ -76,8 +77,7 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
     functions = jnp.concatenate([block.basis(y)[None], second.sum(0)[None], jacobian_terms])
     orbitals = expand(functions, block.coefficients)
     if in_sum:
-        orbitals, *parts = with_precision((orbitals, *vars(positions).values()), "float64")
-        positions = Differentiated(*parts)
+        orbitals, positions = with_precision((orbitals, positions), "float64")
         metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
     matrices = filled(orbitals, block.occupation)
     log, sign, inverse = invert(matrices[0])

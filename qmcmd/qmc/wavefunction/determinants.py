@@ -101,16 +101,27 @@ def scaled_terms(logs: Array, weights: Array) -> tuple[Array, Array]:
     return weights * jnp.exp(logs - largest), largest
 
 
+def by_term(of_spin: PyTree, spin: int, weights: Array) -> PyTree:
+    """Arrays (..., D) of one spin's determinants, for each term of a sum with these `weights`.
+
+    Weights (D,) pair the spins' determinants in order, and weights (D, D) in every way.
+    """
+    if weights.ndim == 1:
+        return of_spin
+    terms = np.indices(weights.shape)[spin].ravel()
+    return jax.tree.map(lambda x: x[..., terms], of_spin)
+
+
 def log_sum(blocks: list[Block], weights: Array, positions: Array) -> tuple[Array, Array]:
-    """(log, sign) of sum_d weight_d det_d(up) det_d(down) at positions (N, 3)."""
-    logs = jnp.zeros_like(weights)
-    for block in blocks:
+    """(log, sign) of the weighted sum of det(up) det(down) at positions (N, 3)."""
+    logs, signed = jnp.zeros_like(weights.ravel()), weights.ravel()
+    for spin, block in enumerate(blocks):
         orbitals = expand(block.basis(positions[block.rows]), block.coefficients)
-        log, sign = log_determinant(filled(orbitals, block.occupation))
-        logs, weights = logs + log, weights * sign
+        log, sign = by_term(log_determinant(filled(orbitals, block.occupation)), spin, weights)
+        logs, signed = logs + log, signed * sign
     if len(weights) == 1:
-        return logs[0], weights[0]
-    terms, largest = scaled_terms(logs, weights)
+        return logs[0], signed[0]
+    terms, largest = scaled_terms(logs, signed)
     return jnp.log(jnp.abs(terms.sum())) + largest, jnp.sign(terms.sum())
 
 

@@ -1,17 +1,23 @@
 """The further determinants of a closed shell with pseudopotentials."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.units import Bohr
+from systems import quickly
 
+from qmcmd.core.kernels.types import Geometry, State
 from qmcmd.io.atoms import to_system
 from qmcmd.io.config import resolve
+from qmcmd.qmc.sampling.walkers import place
+from qmcmd.qmc.wavefunction.build import build
 from qmcmd.qmc.wavefunction.orbitals import pair_excitations
 from qmcmd.qmc.wavefunction.orbitals.initial_guess import initial_parameters
 from qmcmd.qmc.wavefunction.orbitals.valence import molecular_orbitals
+from qmcmd.settings import WaveFunctionSettings
 
 
 def first_lifts(atoms, points):
@@ -56,3 +62,29 @@ def test_a_lift_is_a_sum_over_the_columns_that_it_replaces():
     lifted = np.sum(np.linalg.det(basis @ replaced) * starts, 1) / np.linalg.norm(starts, axis=1)
     assert np.linalg.det(basis @ columns) == pytest.approx([np.linalg.det(basis @ filled), *lifted])
     assert weights.tolist() == [1, -1, -1]
+
+
+def test_crossed_excitations_against_the_sum_written_out_and_its_nested_derivatives():
+    system = to_system(molecule("H2O"), resolve(options={"pseudopotentials": "ccecp"}))
+    settings, random = WaveFunctionSettings(precision="float64"), np.random.default_rng(0)
+    model, parameters = build(system, settings, np.zeros((1, 2, 3)))
+    parameters += 0.1 * random.standard_normal(len(parameters))
+    state, x = State(parameters), place(system, 1, random)[0]
+    geometry = Geometry(system.positions, None, np.zeros((2, 3)))
+    couplings = np.eye(8) / 2
+    couplings[np.triu_indices(8, 1)] = 3 * model.layout.unpack(parameters)["orbitals"]["crossed"]
+
+    def written_out(x):
+        jastrow, y, blocks, _ = model.factors(state, x.reshape(-1, 3), geometry)
+        up, down = (jnp.linalg.det(b.basis(y[b.rows]) @ b.coefficients) for b in blocks)
+        total = up[0] * down[0] - up[1:] @ (couplings + couplings.T) @ down[1:]
+        return jastrow + jnp.log(abs(total))
+
+    def both(x):
+        nested = written_out(x), jax.grad(written_out)(x), jnp.trace(jax.hessian(written_out)(x))
+        where = state, x.reshape(-1, 3), geometry
+        gradient, laplacian = model.derivatives(*where)[:2]
+        return (model.signed_log_psi(*where)[0], gradient.ravel(), laplacian), nested
+
+    for found, expected in zip(*quickly(both)(x.ravel()), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)

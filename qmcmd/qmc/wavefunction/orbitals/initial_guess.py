@@ -14,6 +14,7 @@ from qmcmd.qmc.wavefunction.orbitals import pair_excitations
 from qmcmd.qmc.wavefunction.orbitals.molecular import MolecularOrbitals
 from qmcmd.qmc.wavefunction.orbitals.pseudo_atom import RADII, pseudo_atom
 
+DETERMINANTS, MOST_EXCITATIONS = 4, 8  # by default; pair excitations cost less
 MOST_COEFFICIENTS = 2000  # determinants are dropped to stay below it, down to one
 DIRECTIONS, SOLID_ANGLES = lebedev_rule(13)
 SHELL_RADII = np.geomspace(2e-3, 25, 48)
@@ -90,7 +91,7 @@ def _eigenstates(orbitals: MolecularOrbitals, nuclei: np.ndarray) -> tuple[np.nd
 
 
 def initial_parameters(
-    orbitals: MolecularOrbitals, nuclei: np.ndarray, determinants: int
+    orbitals: MolecularOrbitals, nuclei: np.ndarray, determinants: int | None
 ) -> PyTree:
     """The lowest determinant, and those that excite an electron of each spin to an empty level."""
     energies, states, dipoles = _eigenstates(orbitals, nuclei)
@@ -100,8 +101,10 @@ def initial_parameters(
             f"{filled} electrons of one spin do not fit this molecule's {len(energies)} orbitals. "
             "Check the charge and the spin."
         )
-    determinants = min(determinants, len(energies) - filled + 1)
-    if orbitals.ions[0].potential and orbitals.spins == (filled, filled):
+    has_pairs = orbitals.ions[0].potential and orbitals.spins == (filled, filled)
+    usual = 1 + min(2 * filled, MOST_EXCITATIONS) if has_pairs else 0
+    determinants = min(determinants or max(usual, DETERMINANTS), len(energies) - filled + 1)
+    if has_pairs:
         levels = energies, states, dipoles
         return pair_excitations.initial_parameters(*levels, filled, determinants - 1)
     affordable = MOST_COEFFICIENTS // (orbitals.size * sum(orbitals.spins))

@@ -3,10 +3,11 @@
 Both spins fill the orbitals C (B, n). Determinant d puts the function v_d (B,) in the place of
 their mix C u_d, for a unit vector u_d (n,):
 
-    sum = D(C)_up D(C)_down - sum_d D(C_d)_up D(C_d)_down,      C_d = C + (v_d - C u_d) u_d^T
+    sum = D(C)_up D(C)_down - sum_de w_de D(C_d)_up D(C_e)_down,      C_d = C + (v_d - C u_d) u_d^T
 
-The length of v_d is its weight. Free orbitals under a small weight hardly move the energy, so
-noise scrambles them before they are learned, and the weight then falls to nothing.
+w is symmetric, with ones on its diagonal. Its `crossed` entries excite two bonds at once, and cost
+no further determinant. The length of v_d is its weight. Free orbitals under a small weight hardly
+move the energy, so noise scrambles them before they are learned, and the weight falls to nothing.
 """
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from scipy.integrate import lebedev_rule
 from qmcmd.core.kernels.types import Array, PyTree
 
 PAIR_COUPLING = 0.1  # Ha; a typical exchange integral, which sets the excitations' first weights
+CROSSED_SCALE = 3.0  # so that a step of one size suits every parameter
 DIRECTIONS = lebedev_rule(13)[0].T
 
 
@@ -44,15 +46,21 @@ def initial_parameters(
             dipole = start @ couplings @ end
         couplings -= dipole[:, None, None] * np.outer(start, end)
         end *= np.sqrt(-first_weights(start**2 @ gaps @ end**2))
-    return {"filled": states[:, :filled], "starts": starts, "ends": ends @ states[:, filled:].T}
+    found = {"filled": states[:, :filled], "starts": starts, "ends": ends @ states[:, filled:].T}
+    return found | {"crossed": np.zeros(count * (count - 1) // 2)}
 
 
 def determinants(parameters: PyTree) -> tuple[Array, Array]:
-    """Either spin's coefficients (1 + excitations, B, n), and the weights."""
+    """Either spin's coefficients (1 + excitations, B, n), and the weights for `by_term`."""
     filled, starts, ends = (parameters[name] for name in ("filled", "starts", "ends"))
     starts = starts / jnp.linalg.norm(starts, axis=1, keepdims=True)
     excited = filled + (ends - starts @ filled.T)[:, :, None] * starts[:, None]
-    return jnp.concatenate([filled[None], excited]), jnp.array([1] + [-1] * len(ends), ends.dtype)
+    weights = jnp.array([1] + [-1] * len(ends), ends.dtype)
+    if len(crossed := parameters.get("crossed", ())):
+        rows, columns = np.triu_indices(len(ends), 1)
+        above = jnp.diag(weights / 2).at[rows + 1, columns + 1].set(-CROSSED_SCALE * crossed)
+        weights = above + above.T
+    return jnp.concatenate([filled[None], excited]), weights
 
 
 def mixed(parameters: PyTree, mixing: np.ndarray) -> PyTree:
@@ -60,4 +68,8 @@ def mixed(parameters: PyTree, mixing: np.ndarray) -> PyTree:
     filled, starts, ends = (parameters[name] for name in ("filled", "starts", "ends"))
     starts = starts / np.linalg.norm(starts, axis=1, keepdims=True) @ mixing
     lengths = np.linalg.norm(starts, axis=1, keepdims=True)
-    return {"filled": filled @ mixing, "starts": starts / lengths, "ends": ends * lengths}
+    return parameters | {
+        "filled": filled @ mixing,
+        "starts": starts / lengths,
+        "ends": ends * lengths,
+    }

@@ -73,11 +73,12 @@ class ValenceOrbitals(MolecularOrbitals):
     def blocks(
         self, parameters: PyTree, bands: PyTree, geometry: Geometry, reach: Array | None
     ) -> tuple[list[Block], Array]:
-        if "filled" in parameters:
-            columns, weights = pair_excitations.determinants(parameters)
-            both = jnp.tile(columns, 2)
-            parameters = {"coefficients": both, "weights": weights[1:], "log_scales": None}
-        return super().blocks(parameters, bands, geometry, reach)
+        if "filled" not in parameters:
+            return super().blocks(parameters, bands, geometry, reach)
+        columns, weights = pair_excitations.determinants(parameters)
+        basis = functools.partial(self.basis, jnp.zeros(0), geometry.nuclei)
+        spins = slice(self.spins[0]), slice(self.spins[0], None)
+        return [Block(rows, basis, columns) for rows in spins], weights
 
     def regauged(self, new: PyTree, old: PyTree) -> PyTree:
         if "filled" in new:
