@@ -1,8 +1,10 @@
 """A GPU against one core of its host: python benchmarks/gpu.py [NAME ...]
 
 It compares their results on the same walkers, and then their speed. It needs neither Prefect nor
-MPI. All cases compile side by side, in a process each, and are timed in turn. A NAME picks the
-cases that start with it. Without a GPU, the CPU stands on both sides.
+MPI. The cases compile side by side, in a process each, and are timed in turn. A NAME picks those
+that start with it. Without a GPU, the CPU stands on both sides.
+
+Whole steps run only when named, and one after the other: each may fill the GPU's memory.
 """
 
 import multiprocessing
@@ -25,8 +27,8 @@ TOLERANCE = 0.02  # of an error bar
 TIMED = {
     **{f"sample-{atoms}": (workloads.sample, atoms) for atoms in (16, 54, 128)},
     **{f"potential-{atoms}": (workloads.potential, atoms) for atoms in (128, 8192)},
-    **{f"step-{atoms}": (workloads.step, atoms) for atoms in (16, 54, 128)},
 }
+STEPS = {f"step-{atoms}": (workloads.step, atoms) for atoms in workloads.STEPS}
 prepared: list[workloads.Work] = []  # of this process
 
 
@@ -46,7 +48,7 @@ def device() -> str:
 
 
 def prepare(name: str) -> None:
-    workload, atoms = TIMED[name]
+    workload, atoms = (TIMED | STEPS)[name]
     prepared.append(workload(atoms))
     prepared[0]()
 
@@ -85,9 +87,7 @@ def main(names: tuple[str, ...]) -> bool:
     """Whether the devices agree."""
     cases = [case for case in same_walkers.CASES if case.startswith(names)]
     checks = {case: process().submit(compared, case) for case in cases}
-    sides = {name: [process()] for name in TIMED if name.startswith(names)}
-    for name in sides.keys() - {"step-16", "step-54", "step-128"}:  # those take a core an hour
-        sides[name].append(process(on_cpu=True))
+    sides = {name: [process(), process(on_cpu=True)] for name in TIMED if name.startswith(names)}
     ready: list[Future] = [side.submit(prepare, name) for name in sides for side in sides[name]]
     with process() as any_process:
         print(f"{any_process.submit(device).result()}, JAX {jax.__version__}", flush=True)
@@ -98,12 +98,18 @@ def main(names: tuple[str, ...]) -> bool:
         each.result()
     for name in sides:
         print(timing(name, sides[name]), flush=True)
+        sides[name][0].shutdown()
+    for name in (name for name in STEPS if name.startswith(names)):
+        with process() as alone:
+            alone.submit(prepare, name).result()
+            print(timing(name, [alone]), flush=True)
     return all(value < TOLERANCE for each in checks.values() for value in each.result().values())
 
 
 if __name__ == "__main__":
-    known = (*same_walkers.CASES, *TIMED)
+    usual = (*same_walkers.CASES, *TIMED)
+    known = (*usual, *STEPS)
     if unknown := [name for name in sys.argv[1:] if not any(k.startswith(name) for k in known)]:
         sys.exit(f"Unknown case {unknown[0]}. Choose from: {', '.join(known)}.")
-    if not main(tuple(sys.argv[1:]) or known):
+    if not main(tuple(sys.argv[1:]) or usual):
         sys.exit(f"The devices differ by more than {TOLERANCE} error bars.")

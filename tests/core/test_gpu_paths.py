@@ -164,7 +164,7 @@ def test_bands_solved_on_the_device_and_in_batches_are_those_of_the_host(monkeyp
         return [levels for levels, _ in bands.lowest(3, twists * geometry.twist / 2, 0)]
 
     expected, levels = invariants(on_host), lowest()
-    monkeypatch.setattr(spectrum, "BATCH_ENTRIES", 2 * len(on_host.state.bands[0]) ** 2)
+    monkeypatch.setattr(spectrum, "BATCH", 2)
     monkeypatch.setattr(compiler, "gpu_memory", lambda: 2**31)
     for found, each in zip(invariants(Bands(model, parameters, geometry)), expected, strict=True):
         np.testing.assert_allclose(found, each, atol=1e-8 * np.abs(each).max())

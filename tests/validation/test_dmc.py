@@ -67,3 +67,8 @@ def test_water_is_within_6_mha_of_coupled_cluster(tmp_path):
     x, z = 1.8089 * Bohr * np.array([np.sin(half), np.cos(half)])
     energy, _ = projected(Atoms("OH2", [[0, 0, 0], [x, 0, z], [-x, 0, z]]), tmp_path)
     assert energy.mean == pytest.approx(-17.256, abs=0.006)
+
+
+def test_nitrogen_is_within_10_mha_of_coupled_cluster(tmp_path):
+    energy, _ = projected(Atoms("N2", [[0, 0, 0], [0, 0, 2.25 * Bohr]]), tmp_path)
+    assert energy.mean == pytest.approx(-19.879, abs=0.010)

@@ -65,6 +65,7 @@ class Walkers(NamedTuple):
         Those of like `weights` go together, since they take like numbers of sweeps.
         """
         walkers, electrons, _ = self.electrons[0].shape
+        walkers += electrons // 8  # the bands' response takes as much
         room = min(ranks.gather(most_twists(walkers, electrons**2 * setup.hamiltonian.copies)))
         size = max(n for n in range(1, min(room, len(weights)) + 1) if len(weights) % n == 0)
         return sorted(map(tuple, np.argsort(weights, kind="stable").reshape(-1, size).tolist()))

@@ -20,7 +20,8 @@ from qmcmd.core.kernels.types import Array, Geometry
 from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
 from qmcmd.qmc.wavefunction.orbitals.occupations import Spectrum
 
-BATCH_ENTRIES = 2**23  # of the matrices that a GPU solves at once
+# On an H100 a batch is four times faster at 250 waves, and twice slower at 850.
+BATCH, LARGEST_BATCHED = 32, 512
 
 
 def spectrum(
@@ -66,7 +67,8 @@ def spectra(
         for twist in twists:
             yield spectrum(orbitals, fits, geometry._replace(twist=twist), spin, lowest)
         return
-    size = max(min(BATCH_ENTRIES // (2 * len(orbitals.miller) + 1) ** 2, len(twists)), 1)
+    is_small = 2 * len(orbitals.miller) + 1 <= LARGEST_BATCHED
+    size = max(min(BATCH if is_small else 1, len(twists)), 1)
     for first in range(0, len(twists), size):
         batch = geometry._replace(twist=twists.take(range(first, first + size), 0, mode="wrap"))
         levels, states = _diagonalised(orbitals, lowest, fits, batch, spin)
