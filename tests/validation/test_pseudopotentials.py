@@ -60,7 +60,8 @@ def test_hydrogen_that_a_file_lacks_is_exact():
     ids=["water", "stretched", "nitrogen", "chloride"],
 )
 def test_molecules(atoms, highest, expected):
-    energy = computed(atoms, samples=2**17)
+    # At water's minimum, fewer samples leave a noise of half the tolerance.
+    energy = computed(atoms, samples=2**19 if abs(expected) < 0.005 else 2**17)
     along = atoms.positions / np.linalg.norm(atoms.positions[1]) * Bohr / Ha
     variance = along.ravel() @ atoms.calc.force_covariance @ along.ravel()
     slope = Estimate(-np.sum(along * atoms.get_forces()), np.sqrt(variance))
