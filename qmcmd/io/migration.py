@@ -48,6 +48,7 @@ def former_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
         "md.friction": FORMAT_1_FRICTION if values["md"].get("temperature") else None,
         "estimators.shrinkage": True,
         "learn.shortest_cell": 0,
+        "network.determinants": 4,
     }
 
 
