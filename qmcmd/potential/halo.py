@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from ase import Atoms
+from jax.experimental.buffer_callback import buffer_callback
 
 from qmcmd.core import lattice
 from qmcmd.core.kernels.types import Array
@@ -80,9 +81,16 @@ class Halo:
         if not self._communicator:
             return rows
         shape = jax.ShapeDtypeStruct((length, rows.shape[1]), rows.dtype)
-        return jax.pure_callback(
-            lambda values: function(np.asarray(values)), shape, rows, vmap_method="sequential"
-        )
+        if jax.default_backend() != "cpu":
+            return jax.pure_callback(
+                lambda values: function(np.asarray(values)), shape, rows, vmap_method="sequential"
+            )
+
+        # `pure_callback` leaves a large array's copy to a second thread, which a rank lacks.
+        def fill(_: Any, result: Any, values: Any) -> None:
+            np.asarray(result)[...] = function(np.asarray(values))
+
+        return buffer_callback(fill, shape, vmap_method="sequential")(rows)
 
 
 def _nearby(atoms: Atoms, first: int, last: int, cutoff: float) -> np.ndarray:

@@ -77,6 +77,13 @@ def test_the_shipped_potential_and_a_stop_outside_its_domain(tmp_path, ranks):
         assert 50 < found["step"] < 400
 
 
+def test_two_ranks_exchange_the_features_of_thousands_of_atoms(tmp_path):
+    """JAX treats arrays of over 100 kB in another way, which needs a second thread."""
+    atoms = triclinic((14, 12, 12))
+    atoms.calc = LearnedCalculator(quiet=True)
+    assert_agrees(in_lammps(atoms, tmp_path, 2)[0], atoms)
+
+
 @pytest.mark.slow
 def test_two_elements_in_a_slab_on_three_ranks_of_which_one_is_empty(tmp_path):
     labels = [toy.shaken(seed) for seed in range(3)]
