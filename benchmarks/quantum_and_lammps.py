@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -68,11 +69,12 @@ def beads() -> Iterator[str]:
 
 def lammps() -> Iterator[str]:
     launcher = Path(sys.executable).with_name("mpiexec")
-    one, two = (
-        np.array(
-            json.loads(subprocess.check_output([launcher, "-n", n, sys.executable, "-c", LAMMPS]))
-        )
-        for n in "12"
-    )
+    environment = os.environ | {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0"}  # as advised
+
+    def seconds(ranks: str) -> np.ndarray:
+        command = launcher, "-n", ranks, sys.executable, "-c", LAMMPS
+        return np.array(json.loads(subprocess.check_output(command, env=environment)))
+
+    one, two = map(seconds, "12")
     yield f"30,000 atoms: {Estimate.of(one)} s a step"
     yield f"Two ranks are {Estimate.of(one / two)} times faster"
