@@ -9,6 +9,7 @@ import sys
 # One thread, as on a rank. It must be set before JAX and NumPy are imported.
 os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
+import dmc
 import force_cost
 import kernels
 import other_codes
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "lammps": quantum_and_lammps.lammps,
     "oxygen": pseudopotentials.force_on_oxygen,
     "nonlocal": pseudopotentials.nonlocal_share,
+    "dmc": dmc.against_forces,
     "pyqmc": other_codes.against_pyqmc,
     "deepqmc": other_codes.against_deepqmc,
 }
