@@ -54,7 +54,7 @@ class SamplingSettings(SettingsGroup):
 
 
 class OptimizationSettings(SettingsGroup):
-    most_steps: int = Field(default=600, ge=0, le=10**7)
+    most_steps: int = Field(default=1200, ge=0, le=10**7)
     """Limit on the first geometry's steps, where the stopping rule decides."""
     warm_steps: int = Field(default=10, ge=0, le=10**5)
     """Steps at each later geometry; up to six times as many after a move past 0.05 bohr."""

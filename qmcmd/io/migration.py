@@ -49,6 +49,7 @@ def former_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
         "estimators.shrinkage": True,
         "learn.shortest_cell": 0,
         "network.determinants": 4,
+        "optimization.most_steps": 600,
     }
 
 

@@ -11,10 +11,9 @@ from qmcmd.settings import VMCSettings
 
 FEWEST_SHRUNK_ATOMS = 16  # fewer have too few force components to tell signal from noise
 WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / walkers to the energy
-PSEUDOPOTENTIAL_MOVES = 4  # a sample costs about ten, so a correlated one is a waste
-# A short stretch of their spiky variance is level by chance. A molecule's energy and forces also
-# go on improving after its variance has settled.
-PSEUDOPOTENTIAL_STEPS = {"cell": 200, "molecule": 600}
+# With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
+# stretch of their spiky variance is level by chance.
+PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
 MOLECULES_STEP_MOVES = 2  # four would take two fifths of an optimisation step
 # Sweeps gain nothing on 32 electrons at rs 1.95. Their steps go as rs, and would outgrow the atoms.
 FEWEST_SWEPT, LARGEST_SWEPT_RS = 48, 1.7
@@ -47,14 +46,13 @@ class Method(NamedTuple):
         may_shrink = choice.shrinkage and choice.control_variates and choice.epsilon != "scan"
         is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
         modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
-        kind = "molecule" if system.cell is None else "cell"
         is_swept = is_neural and is_default and _suits_sweeps(system, first_cell)
         return cls(
             is_swept=is_swept,
             is_guided=is_default,
             moves_per_sample=max(moves, is_swept * SWEPT_MOVES) if is_default else 1,
             moves_per_step=per_step * settings.optimization.moves,
-            fewest_steps=PSEUDOPOTENTIAL_STEPS[kind] if has_cores else stopping.FEWEST_STEPS,
+            fewest_steps=PSEUDOPOTENTIAL_STEPS if has_cores else stopping.FEWEST_STEPS,
             stiff_modes=modes if system.cell is None else 0,  # bands follow the nuclei
             shrinkage=is_neural and is_default and may_shrink and is_large and not has_cores,
             removes_net_force=is_neural,
