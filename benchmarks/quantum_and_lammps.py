@@ -35,7 +35,7 @@ lmp.commands_string('''
     timestep 0.0005
 ''')
 qmcmd.lammps.attach(lmp, "hydrogen", "H")
-lmp.command("run 5")
+lmp.command("run 30")  # kernels compile anew while the lattice melts
 seconds = []
 for _ in range(3):
     start = time.perf_counter()
