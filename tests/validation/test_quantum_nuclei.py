@@ -106,7 +106,7 @@ def test_a_molecular_crystal_is_hydrostatic_and_fluctuates_as_finite_strains_say
     """The shipped potential is only a model here. <e^2> = T / (V C) for a shear e of modulus C."""
     atoms, kelvin, wanted = molecular_crystal(), 600, 120
     settings = DynamicsSettings(temperature=kelvin, pressure=wanted, flexible_cell=True, every=20)
-    frames = trajectory(atoms, SHIPPED, settings, 50_000)
+    frames = trajectory(atoms, SHIPPED, settings, 200_000)
     stress = mean_of(series(frames, atoms, settings)["stress"]).scaled(1 / units.GPa)
     print("stress", *map(Estimate, *stress), summarise(frames, settings, atoms)["averages"])
     assert np.abs(stress.mean + wanted * (np.arange(6) < 3)).max() < 2
