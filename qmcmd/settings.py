@@ -57,7 +57,7 @@ class OptimizationSettings(SettingsGroup):
     most_steps: int = Field(default=1200, ge=0, le=10**7)
     """Limit on the first geometry's steps, where the stopping rule decides."""
     warm_steps: int = Field(default=10, ge=0, le=10**5)
-    """Steps at each later geometry; up to six times as many after a move past 0.05 bohr."""
+    """At each later geometry; up to 6 times as many after a long move, and in larger molecules."""
     later_steps: int | None = Field(default=None, ge=0, le=10**5)
     """If given, a cell that is too far for that starts from the last cell's, with so many steps."""
     tolerance: float = Field(default=5e-5, ge=0)
@@ -67,7 +67,7 @@ class OptimizationSettings(SettingsGroup):
     rate_halving: int = Field(default=150, ge=1)
     """Steps after which the rate has fallen to half."""
     warm_rate: float = Field(default=0.08, gt=0, le=1)
-    """Learning rate at later geometries, and the floor of the falling rate."""
+    """Learning rate at later geometries, twice it in larger molecules; the falling rate's floor."""
     damping: float = Field(default=1e-5, gt=0)
     """The least that is added to the curvature's diagonal, in Ha per electron."""
     memory: float = Field(default=0.9, ge=0, lt=1)

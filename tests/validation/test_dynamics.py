@@ -53,6 +53,17 @@ def metal(shift):
     return System(crystal.numbers, crystal.positions / units.Bohr, crystal.cell / units.Bohr)
 
 
+def response_to_a_move(engine, system_at, place, half, batches, damping):
+    """dtheta/dr, from the gradients to either side."""
+    moved = (
+        warm_start.follow(engine.vmc, system_at(there), engine.settings, engine.ranks)
+        for there in (place + half, place - half)
+    )
+    (longer, first), (shorter, second) = (gradient_and_hessian(engine, e, batches) for e in moved)
+    hessian = np.asarray(first + second, float) / 2 + damping * np.eye(len(longer))
+    return -np.linalg.solve(hessian, (longer - shorter) / (2 * half))
+
+
 def lag_work(system_at, centre, **options):
     """In eV, over five periods. A force is off by (dtheta/dr) . gradient, with little noise."""
     engine, errors = Engine(resolve(options={"preset": "quick", **options})), []
@@ -60,13 +71,7 @@ def lag_work(system_at, centre, **options):
     for step, place in enumerate(path):
         engine.optimize(system_at(place))
         if step % 8 == 0:
-            moved = (
-                warm_start.follow(engine.vmc, system_at(there), engine.settings, engine.ranks)
-                for there in (place + 0.1, place - 0.1)
-            )
-            (longer, first), (shorter, second) = (gradient_and_hessian(engine, e, 8) for e in moved)
-            hessian = np.asarray(first + second, float) / 2 + 0.2 * np.eye(len(longer))
-            response = -np.linalg.solve(hessian, (longer - shorter) / 0.2)
+            response = response_to_a_move(engine, system_at, place, 0.1, 8, 0.2)
         errors.append(response @ gradient_and_hessian(engine, engine.vmc, 3)[0])
     return np.trapezoid(errors, path) * units.Hartree, engine
 
@@ -88,6 +93,45 @@ def test_nor_does_it_damp_a_small_metal():
         print(f"work {work:.5f} eV, of a swing of {swings[-1]:.4f} eV", flush=True)
     work = Estimate.of(np.array(works) / np.mean(swings))
     print(f"work over the swing: {work}")
+    assert abs(work.mean) < 0.05
+    assert work.error < 0.03
+
+
+def water(stretch=0.0, bend=0.0):
+    """Each H is moved by so many bohr, along its bond or across it."""
+    bond, half = 1.8089 + stretch, np.radians(52.26) + bend / 1.8089
+    x, y = bond * np.sin(half), bond * np.cos(half)
+    return System([8, 1, 1], [[0, 0, 0], [x, y, 0], [-x, y, 0]], pseudopotentials="ccecp")
+
+
+@pytest.mark.parametrize(
+    ("mode", "half", "stiffness", "wavenumber", "jumps"),
+    [("bend", 0.3, 0.196, 1649, 24), ("stretch", 0.2, 1.07, 3832, 64)],
+)
+def test_nor_does_it_damp_water(mode, half, stiffness, wavenumber, jumps):
+    """The force's error over a time step's move, s, is a friction of s dt.
+
+    So five periods lose 10 pi omega dt s / stiffness. The parameters' noise would hide s in a real
+    move, so the nuclei jump to and fro by much more, and get the warm steps of a short move. That
+    holds to first order in the share of a move that is not followed, and understates a large lag.
+    """
+    engine, errors = Engine(resolve(options={"preset": "quick"})), []
+
+    def system_at(place):
+        return water(**{mode: place})
+
+    engine.optimize(water())
+    short = warm_start.follow(engine.vmc, system_at(0.01), engine.settings, engine.ranks).training
+    for jump in range(jumps + 2):
+        if jump % 16 == 2 or not jump:
+            response = response_to_a_move(engine, system_at, 0, half, 40, 0.02)
+        place = half * (-1) ** jump
+        vmc = warm_start.follow(engine.vmc, system_at(place), engine.settings, engine.ranks)
+        *_, engine.vmc = optimizing.optimize(vmc._replace(training=short), engine._context)
+        errors.append(response @ gradient_and_hessian(engine, engine.vmc, 12)[0] / (2 * place))
+    phase = 2 * np.pi * wavenumber * units._c * 100 * 0.5e-15
+    work = Estimate.of(np.reshape(errors[2:], (-1, 2)).mean(1) * 10 * np.pi * phase / stiffness)
+    print(f"{mode}: work over the vibration's energy: {work}")
     assert abs(work.mean) < 0.05
     assert work.error < 0.03
 

@@ -22,7 +22,7 @@ from qmcmd.settings import OptimizationSettings
 
 FIRST_DAMPING = 3e-3  # Ha per electron
 TRUST = 0.003  # Ha per electron: the most that one step may be predicted to move the energy
-STIFF_RATE, ITERATIONS = 0.9, 2
+ITERATIONS = 2  # of the search for stiff modes
 
 
 class Batch(NamedTuple):
@@ -87,9 +87,9 @@ def _solved(curvature: AnyArray, damping: float, gradients: np.ndarray) -> AnyAr
 
 
 def stiff_steps(
-    gradients: np.ndarray, curvature: Curvature, count: int, electrons: int
+    gradients: np.ndarray, curvature: Curvature, count: int, rate: float, electrons: int
 ) -> np.ndarray:
-    """Whole Newton steps in the stiffest modes, for gradients (n, P); the first sets the rate.
+    """Newton steps in the stiffest modes, for gradients (n, P); the first may limit the rate.
 
     At the rate that the noise of thousands of parameters allows, a warm optimisation closes under
     half of the gap that a move opens, and that lag is a friction. The few stiffest modes act most
@@ -104,4 +104,4 @@ def stiff_steps(
     within += (curvature.damping * electrons + 1e-6 * within.max()) * np.eye(len(within))
     newton = -np.linalg.solve(within, modes.T @ gradients.T).T @ modes.T / 2
     gain = -newton[0] @ gradients[0] / 2 + 1e-300
-    return min(STIFF_RATE, np.sqrt(TRUST * electrons / gain)) * newton
+    return min(rate, np.sqrt(TRUST * electrons / gain)) * newton

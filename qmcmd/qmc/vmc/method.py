@@ -11,6 +11,7 @@ from qmcmd.settings import VMCSettings
 
 FEWEST_SHRUNK_ATOMS = 16  # fewer have too few force components to tell signal from noise
 WALKERS_PER_MODE, MOST_MODES = 8, 64  # each stiff mode adds about variance / walkers to the energy
+STIFF_RATE = 0.9  # of a Newton step
 # With pseudopotentials a sample costs about ten moves, so a correlated one is a waste; and a short
 # stretch of their spiky variance is level by chance.
 PSEUDOPOTENTIAL_MOVES, PSEUDOPOTENTIAL_STEPS = 4, 200
@@ -18,6 +19,10 @@ MOLECULES_STEP_MOVES = 2  # four would take two fifths of an optimisation step
 # Sweeps gain nothing on 32 electrons at rs 1.95. Their steps go as rs, and would outgrow the atoms.
 FEWEST_SWEPT, LARGEST_SWEPT_RS = 48, 1.7
 SWEPT_MOVES = 2  # to a sample
+# Past two electrons, most of a molecule's response to a bend or a turn lies outside the stiff
+# modes, so all must follow: these factors on the warm steps and on their rate see to that. Fewer
+# steps at a higher rate raise water's variance by a quarter.
+MOLECULES_WARM_STEPS, MOLECULES_WARM_RATE = 6, 2
 
 
 class Method(NamedTuple):
@@ -27,6 +32,9 @@ class Method(NamedTuple):
     moves_per_step: int  # of the optimisation
     fewest_steps: int  # before the stopping rule may end it
     stiff_modes: int  # see `natural_gradient.stiff_steps`
+    least_warm_factor: int  # on `warm_steps`
+    warm_rate: float
+    stiff_rate: float  # more steps share the same total
     shrinkage: bool  # see `observables/orbital_response.py`
     removes_net_force: bool  # which is noise if Psi moves with the nuclei
 
@@ -47,6 +55,8 @@ class Method(NamedTuple):
         is_large = system.cell is not None and len(system.numbers) >= FEWEST_SHRUNK_ATOMS
         modes = min(settings.sampling.walkers // WALKERS_PER_MODE, MOST_MODES)
         is_swept = is_neural and is_default and _suits_sweeps(system, first_cell)
+        lags, rate = system.cell is None and system.electrons > 2, settings.optimization.warm_rate
+        least_warm_factor = MOLECULES_WARM_STEPS if lags else 1
         return cls(
             is_swept=is_swept,
             is_guided=is_default,
@@ -54,6 +64,9 @@ class Method(NamedTuple):
             moves_per_step=per_step * settings.optimization.moves,
             fewest_steps=PSEUDOPOTENTIAL_STEPS if has_cores else stopping.FEWEST_STEPS,
             stiff_modes=modes if system.cell is None else 0,  # bands follow the nuclei
+            least_warm_factor=least_warm_factor,
+            warm_rate=min(MOLECULES_WARM_RATE * rate, 1) if lags else rate,
+            stiff_rate=STIFF_RATE / least_warm_factor,
             shrinkage=is_neural and is_default and may_shrink and is_large and not has_cores,
             removes_net_force=is_neural,
         )

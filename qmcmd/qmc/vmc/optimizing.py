@@ -110,7 +110,7 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
     )
     restoring = bootstrap.restoring_gradient(perturbations, batch.hessian, ranks)
     optimizer = natural_gradient(options, electrons)
-    rate = options.warm_rate if training.warm else learning_rate(options)(psi.age)
+    rate = setup.method.warm_rate if training.warm else learning_rate(options)(psi.age)
     gradients = np.vstack([batch.gradients, restoring])
     steps, curvature = optimizer.update(
         gradients,
@@ -118,8 +118,8 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
         curvature=ranks.sum(gram(batch.hessian, batch.overlap)),
         rate=rate / 2**training.rollbacks,
     )
-    if training.warm and setup.method.stiff_modes and not training.rollbacks:
-        steps += stiff_steps(gradients, curvature, setup.method.stiff_modes, electrons)
+    if training.warm and (modes := setup.method.stiff_modes) and not training.rollbacks:
+        steps += stiff_steps(gradients, curvature, modes, setup.method.stiff_rate, electrons)
     (update,), noise, back = np.split(np.asarray(steps), [1, len(batch.gradients)])
     stepped = psi.model.after_step(psi.parameters, update)
     perturbations = bootstrap.relaxed(perturbations, restoring, back) + noise

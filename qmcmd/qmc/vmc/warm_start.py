@@ -114,7 +114,8 @@ def follow(vmc: VMCState, system: System, settings: VMCSettings, ranks: Ranks) -
         return vmc
 
     # A longer move leaves more to learn.
-    steps = round(settings.optimization.warm_steps * np.clip(max(distance, strained) / 0.05, 1, 6))
+    factor = np.clip(max(distance, strained) / 0.05, setup.method.least_warm_factor, 6)
+    steps = round(settings.optimization.warm_steps * factor)
     if not setup.hamiltonian.covers(cell):
         hamiltonian = Hamiltonian.of(new.ions, cell, settings.sampling.ewald_tolerance)
         setup = setup._replace(hamiltonian=hamiltonian, ewald_cell=cell)
