@@ -81,13 +81,18 @@ class ExactH2(ForceSource):
 
 
 def test_h2_on_qmc_forces_has_the_kinetic_energy_of_the_exact_curve(tmp_path):
+    """So short a run scatters by 7%. One on the exact curve with the same seed scatters with it,
+    and serves as a control variate.
+    """
     ase.io.write(tmp_path / "h2.xyz", atoms := Atoms("H2", [[0, 0, 0], [0, 0, 0.75]]))
     settings = DynamicsSettings(temperature=300, beads=8)
     exact = series(trajectory(atoms, ExactH2(), settings, 20_000), atoms, settings)
     flags = "--temperature", 300, "--beads", 8, "--steps", 120, "--preset", "quick"
     qmcmd("md", "h2.xyz", *flags, "--output", "run", cwd=tmp_path)
     own = series(RunFolder(tmp_path / "run").frames(), atoms, settings)
-    found, expected = (mean_of(each["kinetic_energy"]) for each in (own, exact))
+    own, exact = own["kinetic_energy"], exact["kinetic_energy"]
+    expected = mean_of(exact)
+    found = mean_of(own - exact[: len(own)] + expected.mean)
     print(f"kinetic energy {found} eV, and {expected} on the exact curve")
     assert found.mean == pytest.approx(expected.mean, rel=0.1)
     assert found.error < 0.05 * expected.mean
