@@ -47,6 +47,20 @@ if mpi4py.MPI.COMM_WORLD.rank == 0:
 
 
 @contextlib.contextmanager
+def _on_cores(count: int) -> Iterator[None]:
+    """Left alone, one rank runs its network and its expansion on two."""
+
+    def allow(cores: list[int]) -> None:
+        for thread in Path("/proc/self/task").iterdir():
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    allow((cores := sorted(os.sched_getaffinity(0)))[:count])
+    yield
+    allow(cores)
+
+
+@contextlib.contextmanager
 def _dynamics(beads: int, ranks: int, steps: int) -> Iterator[Callable[[], None]]:
     section = {"steps": 10**6, "temperature": 3000, "every": 25, "beads": beads}
     with tempfile.TemporaryDirectory() as scratch:
@@ -54,8 +68,13 @@ def _dynamics(beads: int, ranks: int, steps: int) -> Iterator[Callable[[], None]
         options = {"potential": "hydrogen", "ranks": ranks, "md": section}
         job = Dynamics(path, path.parent / "run", None, options)
         stepper = Stepper(job.atoms, job.settings.md, 0)
+
+        def advance() -> None:
+            with _on_cores(ranks):
+                md.advance(run, stepper, stepper.step + steps - 1)
+
         with job.start() as run:
-            yield lambda: md.advance(run, stepper, stepper.step + steps - 1)
+            yield advance
 
 
 def beads() -> Iterator[str]:

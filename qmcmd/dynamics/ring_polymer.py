@@ -11,6 +11,7 @@ Force noise of covariance C is balanced at the kick, with a = dt^2 C / (4 m P T)
     p' = ((1 - a) p + dt F) / (1 + a)
 """
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -63,10 +64,12 @@ class RingPolymer:
         self._covariance = frame.force_covariance
 
     def beads(self, centroids: Atoms) -> list[Atoms]:
-        found = [centroids.copy() for _ in self.offsets]
-        for atoms, offsets in zip(found, self.offsets, strict=True):
-            atoms.positions += offsets
-            atoms.arrays.pop("momenta", None)
+        """They share all but their positions, since whole copies would hold the ranks up."""
+        shared = centroids.copy()
+        shared.arrays.pop("momenta", None)
+        found = [copy.copy(shared) for _ in self.offsets]
+        for atoms, positions in zip(found, shared.positions + self.offsets, strict=True):
+            atoms.arrays = shared.arrays | {"positions": positions}
         return found
 
     def step(self, random: np.random.Generator) -> None:
