@@ -97,7 +97,9 @@ def test_eos_and_label_give_the_same_energy_and_pressure(tmp_path):
     qmcmd("eos", *common, "eos", "--scales", 1, 0.97, cwd=tmp_path)
     qmcmd("label", *common, "label", "--seed", 1, cwd=tmp_path)
     of_eos = RunFolder(tmp_path / "eos").frames()[0].estimates
-    label = ase.io.read(tmp_path / "label" / "labels.extxyz").info
+    label = (labelled := ase.io.read(tmp_path / "label" / "labels.extxyz")).info
+    assert of_eos["dmc_energy"].mean < of_eos["energy"].mean - 0.001
+    assert label["dmc_energy"] < labelled.get_potential_energy() - 0.001
     for name in "dmc_energy", "dmc_pressure":
         error = np.hypot(of_eos[name].error, label[f"{name}_error"])
         assert label[name] == pytest.approx(of_eos[name].mean, abs=3 * error)
