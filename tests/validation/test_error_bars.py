@@ -18,6 +18,7 @@ from qmcmd.qmc.engine.engine import Engine
 
 pytestmark = pytest.mark.validation
 METAL = ase.io.read(Path(__file__).parents[2] / "benchmarks/cells/h54_disordered.xyz")
+SCALENE = System([1] * 3, [[0, 0, 0], [1.9, 0, 0], [0.6, 1.35, 0.2]], spins=(1, 1))
 
 
 def quick(**options):
@@ -27,7 +28,7 @@ def quick(**options):
 @pytest.mark.parametrize(
     ("system", "options"),
     [
-        (System([1] * 3, [[0, 0, 0], [1.9, 0, 0], [0.6, 1.35, 0.2]], spins=(1, 1)), {}),
+        (SCALENE, {}),
         (THIN, {}),
         (System([1] * 4, 0.85 * FOUR_SITES, 0.85 * TRICLINIC), {"twists": (2, 2, 2)}),
         (
@@ -48,6 +49,14 @@ def test_thirty_seeds_spread_as_their_errors_say(system, options):
     ratios = {name: spread_over_error([getattr(each, name) for each in results]) for name in names}
     print(f"spread over stated error: {ratios}")
     assert max(ratios.values()) < 1.25
+
+
+def test_the_noise_of_a_long_optimisation_is_not_overstated():
+    """With few walkers and many samples, it is most of the error."""
+    options = {"optimization_steps": 400, "samples": 131_072, "sampling": {"walkers": 64}}
+    forces = [evaluate(SCALENE, quick(seed=seed, **options)).forces for seed in range(20)]
+    print(f"spread over stated error: {(ratio := spread_over_error(forces)):.2f}")
+    assert 0.8 < ratio < 1.25
 
 
 @pytest.mark.parametrize(

@@ -50,18 +50,17 @@ def test_hydrogen_that_a_file_lacks_is_exact():
 
 
 @pytest.mark.parametrize(
-    ("atoms", "highest", "expected"),
+    ("atoms", "highest", "expected", "samples"),
     [
-        (water(1.8089), -17.235, -0.0002),
-        (water(2.0), 0, 0.1450),
-        (dimer("N2", 2.25), 0, 0.1877),
-        (dimer("ClH", 2.65), 0, 0.0573),
+        (water(1.8089), -17.235, -0.0002, 2**19),
+        (water(2.0), 0, 0.1450, 2**17),
+        (dimer("N2", 2.25), 0, 0.1877, 2**19),
+        (dimer("ClH", 2.65), 0, 0.0573, 2**17),
     ],
     ids=["water", "stretched", "nitrogen", "chloride"],
 )
-def test_molecules(atoms, highest, expected):
-    # At water's minimum, fewer samples leave a noise of half the tolerance.
-    energy = computed(atoms, samples=2**19 if abs(expected) < 0.005 else 2**17)
+def test_molecules(atoms, highest, expected, samples):
+    energy = computed(atoms, samples=samples)
     along = atoms.positions / np.linalg.norm(atoms.positions[1]) * Bohr / Ha
     variance = along.ravel() @ atoms.calc.force_covariance @ along.ravel()
     slope = Estimate(-np.sum(along * atoms.get_forces()), np.sqrt(variance))

@@ -16,17 +16,27 @@ from qmcmd.estimators.pulay import pulay_term
 from qmcmd.qmc.observables.accumulator import LocalObservables, Values
 from qmcmd.qmc.observables.energy_derivative import EnergyDerivative
 
+LINEAR = 0.2  # the length of a change of the parameters within which Psi is nearly linear
+
 
 class OptimizationNoise:
-    def __init__(self, ranks: Ranks) -> None:
+    """A long optimisation lets d grow along the flat floor of a curved valley.
+
+    Other seeds stay on that floor, where a straight step would leave it. So only a short part of d
+    is taken, and its change is scaled up.
+    """
+
+    def __init__(self, ranks: Ranks, perturbations: np.ndarray) -> None:
         self._ranks = ranks
+        self._part = LINEAR / np.linalg.norm(perturbations, axis=1).max(initial=LINEAR)
+        self.deviations = self._part * perturbations
         self._sums: np.ndarray | float = 0.0  # (deviations, W, 1 + 2 p)
         self._weight = 0.0
 
     def add(
         self, local: LocalObservables, perturbed: list[LocalObservables], weight: float
     ) -> None:
-        """The same walkers, observed with the run's parameters and with each perturbation."""
+        """The same walkers, observed with the run's parameters and with each of `deviations`."""
         epsilon = cutoffs.automatic_epsilon(min(float(np.median(local.node_distance)), 1.0))
         weights, phase = local.weight / local.weight.sum(), local.has_phase
         centres = weights @ local.energy, weights @ local.d_log_psi
@@ -57,7 +67,7 @@ class OptimizationNoise:
             return {}, {}
         squares: dict[str, list[np.ndarray]] = {}
         probe_noise: dict[str, np.ndarray] = {}
-        changes = np.asarray(self._sums) / self._weight
+        changes = np.asarray(self._sums) / (self._weight * self._part)
         for change in changes:
             operator, pulay = np.hsplit(change[:, 1:], 2)
             named = estimator.named(change[:, 0], operator + pulay, operator, pulay)

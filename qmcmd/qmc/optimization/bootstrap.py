@@ -15,6 +15,9 @@ from qmcmd.core.kernels.types import AnyArray
 from qmcmd.core.ranks import Ranks
 
 PERTURBATIONS = 8
+# Where K is flat, d would grow without bound, and overstate the errors of a long optimisation. In a
+# molecule this fraction of the optimiser's damping is added to K, which leaves stiffer modes alone.
+SOFTEST = 0.1
 
 
 def walker_signs(walkers: int, random: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import jax
+import numpy as np
 
 from qmcmd.core.ranks import Ranks
 from qmcmd.core.statistics import covariance_of_mean
@@ -38,7 +39,8 @@ class Accumulators:
         self._scan: list[EnergyDerivative] = []  # at each epsilon
         self._others: list[Accumulator] = []
         self._orbital: OrbitalResponse | None = None
-        self._noise = OptimizationNoise(context.ranks)
+        perturbations = np.zeros((0, 1)) if psi.perturbations is None else psi.perturbations
+        self._noise = OptimizationNoise(context.ranks, perturbations)
         probed = in_turn(len(self._weights), 0)[: math.ceil(TWISTS_PER_STEP / layout.groups)]
         self._probed = [] if psi.perturbations is None else probed
         # The fewer walkers the probed twists have, the more often they are probed.
@@ -54,9 +56,8 @@ class Accumulators:
         for accumulator in *self._scan, *self._others:
             accumulator.add(sample, twist)
         if twist in self._probed and not sweep % self._between_probes:
-            assert self._vmc.psi.perturbations is not None
             again = partial(observed_again, self.observer, bands, sample.current)
-            perturbed = map(again, self._vmc.psi.perturbations)
+            perturbed = map(again, self._noise.deviations)
             screened = map(orbital.screened, perturbed) if orbital else perturbed
             current, others = jax.device_get((sample.current, list(screened)))
             self._noise.add(current, others, self._weights[twist])

@@ -109,6 +109,8 @@ def descend(vmc: VMCState, batch: Batch, context: Context) -> VMCState:
         energies=(*training.energies, batch.energy), variances=(*training.variances, batch.variance)
     )
     restoring = bootstrap.restoring_gradient(perturbations, batch.hessian, ranks)
+    if setup.system.cell is None and psi.curvature:
+        restoring += 2 * bootstrap.SOFTEST * psi.curvature.damping * electrons * perturbations
     optimizer = natural_gradient(options, electrons)
     rate = setup.method.warm_rate if training.warm else learning_rate(options)(psi.age)
     gradients = np.vstack([batch.gradients, restoring])
