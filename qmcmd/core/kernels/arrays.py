@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,11 @@ def materialise(tree: PyTree) -> PyTree:
         return jax.lax.optimization_barrier(with_layout_constraint(array, row_major))
 
     return jax.tree.map(store, tree)
+
+
+def stack(parts: Iterable[Array]) -> Array:
+    """`jnp.stack` of stored parts. XLA does not vectorise a loop that computes and joins them."""
+    return materialise(jnp.concatenate(materialise([part[None] for part in parts])))
 
 
 def computed_once(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -50,17 +55,13 @@ def real_product(left: Array, right: Array) -> Array:
 
 
 def expand(functions: Array, coefficients: Array) -> Array:
-    """Basis functions (..., n, B) and sets of coefficients (D, B, m) give (..., D, n, m)."""
-    functions = materialise(functions)
-
-    def apply(part: Array) -> Array:
-        # One plain product; an einsum would make XLA transpose the larger operand.
-        columns = functions @ part.swapaxes(0, 1).reshape(part.shape[1], -1)
-        return columns.reshape(*columns.shape[:-1], len(part), -1).swapaxes(-2, -3)
-
-    if jnp.iscomplexobj(coefficients) and not jnp.iscomplexobj(functions):
-        return jax.lax.complex(apply(coefficients.real), apply(coefficients.imag))
-    return apply(coefficients)
+    """Real functions (..., n, B) and sets of coefficients (D, B, m) give (..., D, n, m)."""
+    if jnp.iscomplexobj(coefficients):
+        parts = jnp.concatenate([coefficients.real, coefficients.imag], -1)
+        return jax.lax.complex(*jnp.split(expand(functions, parts), 2, -1))
+    # One plain product; an einsum would make XLA transpose the larger operand.
+    columns = materialise(functions) @ coefficients.swapaxes(0, 1).reshape(functions.shape[-1], -1)
+    return columns.reshape(*columns.shape[:-1], len(coefficients), -1).swapaxes(-2, -3)
 
 
 def transform(vectors: Array, matrix: Array) -> Array:

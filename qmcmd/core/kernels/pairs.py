@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
 from qmcmd.core.kernels.arrays import dot, materialise, transform
-from qmcmd.core.kernels.types import Array, PyTree
+from qmcmd.core.kernels.types import AnyArray, Array, PyTree
 from qmcmd.core.lattice import Triple
 
 # The squared distance given to a particle's pair with itself or its own image.
@@ -38,9 +40,6 @@ class Pairs(NamedTuple):
         """(S, 3) of a vector field(x, q, ...), where q is the target's row of `drift` (T, 3)."""
         return field(self.vectors, drift.T[:, None, None], *more).sum((1, 3)).T
 
-    def by_target(self) -> "PairsByTarget":
-        return materialise(PairsByTarget(*(jnp.moveaxis(part, -1, -3) for part in self)))
-
 
 class PairsByTarget(NamedTuple):
     """The same with the sources last, where a sum over them vectorises."""
@@ -66,23 +65,63 @@ def pairs(targets: Array, sources: Array | None, cell: Array | None, images: Tri
     images[a] / 2 widths of the cell. A particle's own images move with it, so they are no
     neighbours: see `own_images`.
     """
-    others = targets if sources is None else sources
-    shifts = np.array(list(itertools.product(*map(range, images)))).T
-    if cell is None:
-        vectors = targets.T[:, None, None, :] - others.T[:, None, :, None]
-    else:
+    return Pairs(*_separations(targets, sources, cell, images, (2, 0, 1)))
+
+
+def pairs_by_target(
+    targets: Array, sources: Array | None, cell: Array | None, images: Triple
+) -> PairsByTarget:
+    return PairsByTarget(*_separations(targets, sources, cell, images, (0, 1, 2)))
+
+
+def _along(axis: int, columns: AnyArray) -> AnyArray:
+    """(3, n) on one of the three axes of the pairs."""
+    return columns.reshape(len(columns), *(-1 if each == axis else 1 for each in range(3)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _separations(
+    targets: Array, sources: Array | None, cell: Array | None, images: Triple, axes: Triple
+) -> tuple[Array, Array]:
+    """Vectors and squares, with the targets, the images and the sources along these `axes`."""
+    ends, starts = targets.T, (targets if sources is None else sources).T
+    if cell is not None:
         inverse = cell_inverse(cell)
-        ends, starts = materialise((transform(targets.T, inverse), transform(others.T, inverse)))
-        fractions = ends[:, None, None, :] - starts[:, None, :, None]
+        ends, starts = materialise((transform(ends, inverse), transform(starts, inverse)))
+    vectors = _along(axes[0], ends) - _along(axes[2], starts)
+    if cell is not None:
         halves = np.array(images, targets.dtype).reshape(3, 1, 1, 1) / 2
+        shifts = np.array(list(itertools.product(*map(range, images))), targets.dtype).T
         # The offset keeps the pairs of a perfect lattice away from the rounding edge.
-        lowest = fractions - jnp.floor(fractions + (halves + 1e-6))
-        vectors = transform(lowest + shifts[:, :, None, None].astype(targets.dtype), cell)
+        lowest = vectors - jnp.floor(vectors + (halves + 1e-6))
+        vectors = transform(lowest + _along(axes[1], shifts), cell)
     vectors = materialise(vectors)
     squares = dot(vectors, vectors)
     if sources is None:
-        squares = jnp.where(np.eye(len(targets), dtype=bool), FAR, squares)
-    return Pairs(vectors, materialise(squares))
+        squares = jnp.where(_is_own(len(targets), axes), FAR, squares)
+    return vectors, materialise(squares)
+
+
+def _is_own(count: int, axes: Triple) -> np.ndarray:
+    return np.expand_dims(np.eye(count, dtype=bool), axes[1])
+
+
+@_separations.defjvp
+def _separations_jvp(images: Triple, axes: Triple, primals: PyTree, tangents: PyTree) -> PyTree:
+    """The vectors follow the cell's strain, and whatever else moves their ends."""
+    (targets, sources, cell), (ends, starts, of_cell) = primals, tangents
+    vectors, squares = _separations(*primals, images, axes)
+    change = jnp.zeros_like(vectors)
+    if cell is not None:
+        strain = cell_inverse(cell) @ of_cell
+        ends, starts = jax.tree.map(lambda d, x: d - x @ strain, (ends, starts), (targets, sources))
+        change = jnp.tensordot(strain.T, vectors, 1)
+    starts = ends if sources is None else starts
+    change = materialise(change + _along(axes[0], ends.T) - _along(axes[2], starts.T))
+    of_squares = 2 * jnp.sum(vectors * change, 0)
+    if sources is None:
+        of_squares = jnp.where(_is_own(len(targets), axes), 0, of_squares)
+    return (vectors, squares), (change, materialise(of_squares))
 
 
 def own_images(cell: Array, images: Triple) -> Pairs:

@@ -1,13 +1,15 @@
 """Radial functions of the squared distance t = r^2, which keeps them smooth at coalescence."""
 
+import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.kernels.arrays import dot, materialise, short_sum
+from qmcmd.core.kernels.arrays import dot, materialise, short_sum, stack
 from qmcmd.core.kernels.forward_laplacian import mix
 from qmcmd.core.kernels.pairs import FAR, Pairs, PairsByTarget
 from qmcmd.core.kernels.types import AnyArray, Array, PyTree, with_precision
@@ -22,42 +24,61 @@ def envelope(squares: Array, reach: Array | float | None) -> Array:
     return jnp.maximum(1 - squares / reach**2, 0) ** 3
 
 
-@jax.custom_jvp
-def _floored_exp(exponent: Array) -> Array:
-    """The floor keeps denormal numbers, which are slow, out of the products that follow."""
-    return materialise(jnp.exp(jnp.maximum(exponent, -40)))
-
-
-_floored_exp.defjvps(lambda change, value, _: value * change)
-
-
 class RadialBasis(NamedTuple):
-    """Gaussians exp(-alpha t) under the envelope. The `odd` ones are multiplied by r."""
+    """f_b = t^p exp(-alpha t) under the envelope: Gaussians, and with p = 1/2 those times r."""
 
-    even: AnyArray  # exponents
-    odd: AnyArray
+    exponents: AnyArray  # alpha, (B, 1, 1, 1)
+    powers: AnyArray  # p, alike
     reach: Array | None
 
-    def _groups(self) -> list[tuple[AnyArray, Function]]:
-        even = self.even, lambda t: envelope(t, self.reach)
-        odd = self.odd, lambda t: jnp.sqrt(t) * envelope(t, self.reach)
-        return [(-rates[:, None, None, None], front) for rates, front in (even, odd) if len(rates)]
-
-    def values(self, squares: Array) -> Array:
-        """(N, K, S) -> (B, N, K, S)."""
-        t = materialise(squares)
-        parts = [_floored_exp(rate * t) * materialise(front(t)) for rate, front in self._groups()]
-        return jnp.concatenate(materialise(parts))
+    def moments(self, pairs: PairsByTarget, same: np.ndarray | None) -> Array:
+        """sum_j (1, x_ij) f_b(t_ij), as (4, B, N); or (4, 2 B, N), in the order of `by_spin`."""
+        x, t = pairs
+        front = materialise(envelope(materialise(t), self.reach))
+        factors = jnp.stack([front, *(front * each for each in jnp.unstack(x))])
+        sums = _gaussian_sums(self.exponents, self.powers, same, *materialise((factors, t)))
+        return sums.reshape(4, -1, len(t))
 
     def derivatives(self, squares: Array) -> tuple[Array, ...]:
-        """The values, with their first and second derivatives in t."""
-        t, parts = materialise(squares), []
-        for rate, front in self._groups():
-            decay = _floored_exp(rate * t)
-            value, first, second = materialise(with_derivatives(front, t))
-            factors = value, first + rate * value, second + rate * (2 * first + rate * value)
-            parts.append([materialise(decay * factor) for factor in factors])
-        return tuple(map(jnp.concatenate, zip(*parts, strict=True)))
+        """The values (B, N, K, S), with their first and second derivatives in t."""
+        t, (exponents, powers, reach) = materialise(squares), self
+        gaussians, inverse = _gaussians(exponents, powers, t), materialise(1 / t)
+        value, first, second = materialise(with_derivatives(partial(envelope, reach=reach), t))
+        rate = powers * inverse - exponents
+        second += 2 * rate * first + (rate**2 - powers * inverse**2) * value
+        return materialise(tuple(gaussians * x for x in (value, first + rate * value, second)))
+
+
+def _gaussians(exponents: AnyArray, powers: AnyArray, t: Array) -> Array:
+    """The floor keeps denormal numbers, which are slow, out of the products that follow."""
+    decay = jnp.exp(jnp.maximum(-exponents * t, -40))
+    return materialise(decay * jnp.where(powers > 0, materialise(jnp.sqrt(t)), 1))
+
+
+def _plain_sums(
+    exponents: AnyArray, powers: AnyArray, same: AnyArray | None, factors: Array, t: Array
+) -> Array:
+    """sum_j of factors (M, N, K, S) times each Gaussian, as (M, spins, B, N)."""
+    masks = True if same is None else jnp.stack([same, ~same])
+    masked = materialise(jnp.where(masks, factors[:, None], 0))
+    return materialise((masked[:, :, None] * _gaussians(exponents, powers, t)).sum((-2, -1)))
+
+
+def _cotangents(arguments: PyTree, of_sums: Array) -> PyTree:
+    """They sum over B at once for each pair. JAX's own would take twice as long."""
+    exponents, powers, same, factors, t = arguments
+    weights, gaussians = materialise(of_sums)[..., None, None], _gaussians(exponents, powers, t)
+    weights = weights[:, 0] if same is None else jnp.where(same, weights[:, 0], weights[:, 1])
+    firsts = materialise(gaussians * (powers * materialise(1 / t) - exponents))
+    of_factors, of_t = (
+        materialise(reduce(operator.add, (weights * each).swapaxes(0, 1)))
+        for each in (gaussians, firsts)
+    )
+    return None, None, None, of_factors, short_sum(of_t * factors)
+
+
+_gaussian_sums = jax.custom_vjp(_plain_sums)
+_gaussian_sums.defvjp(lambda *arguments: (_plain_sums(*arguments), arguments), _cotangents)
 
 
 def with_derivatives(function: Function, squares: Array) -> tuple[Array, Array, Array]:
@@ -140,6 +161,6 @@ def sum_at_sources(functions: Array, vectors: Array) -> Array:
 def sum_by_kind(kinds: np.ndarray, functions: Array, factors: list[Array]) -> Array:
     """Of functions times each factor, under masks (kinds, S, N), as (factors, kinds x n)."""
     masks, size = kinds[:, None].astype(functions.dtype), functions[0].size
-    masked = materialise(materialise(jnp.stack(factors))[:, None] * masks)
+    masked = materialise(stack(factors)[:, None] * masks)
     rows, columns = masked.reshape(-1, size), materialise(functions).reshape(-1, size)
     return (rows @ columns.T).reshape(len(factors), -1)

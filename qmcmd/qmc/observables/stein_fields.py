@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qmcmd.core.ions import Ions, species
-from qmcmd.core.kernels.arrays import dot
+from qmcmd.core.kernels.arrays import dot, stack
 from qmcmd.core.kernels.pairs import pairs
 from qmcmd.core.kernels.radial import RadialFamily, sum_at_sources, sum_by_kind
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry
@@ -43,7 +43,7 @@ def _chebyshev(reach: Array | None, r: Array) -> Array:
     terms = [jnp.ones_like(t), 2 * t - 1]
     while len(terms) < RADIAL_FUNCTIONS:
         terms.append((4 * t - 2) * terms[-1] - terms[-2])
-    return jnp.stack(terms) * (1 - t) ** (0 if reach is None else 2)
+    return stack(terms if reach is None else [each * (1 - t) ** 2 for each in terms])
 
 
 def _bonds(geometry: Geometry, ions: Ions) -> Array:
@@ -72,8 +72,8 @@ def _traceless(v: Array, w: Array, trace: Array) -> list[Array]:
 def _strain_terms(radial: RadialFamily, kinds: np.ndarray) -> tuple[Array, Array]:
     """Pressure (1, kinds x n) and shear (6, kinds x 2 n) terms; `kinds` are masks (kinds, S, N)."""
     (a, da, over_r, u, q), total = radial, partial(sum_by_kind, kinds)
-    radial_drift, shape = radial.radial_part(q), _traceless(u, u, dot(u, u))
-    outward = total(da + 2 * over_r + 2 * a * radial_drift, [jnp.ones_like(a[0]), *shape])
+    radial_drift, shape = radial.radial_part(q), _traceless(u, u, one := dot(u, u))
+    outward = total(da + 2 * over_r + 2 * a * radial_drift, [one, *shape])
     sideways = total(da - over_r, shape) + 2 * total(a, _traceless(q, u, radial_drift))
     return outward[:1], jnp.concatenate([outward[1:], sideways], axis=-1)
 

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.kernels.arrays import dot, materialise
+from qmcmd.core.kernels.arrays import dot, materialise, stack
 from qmcmd.core.kernels.radial import sum_at_sources, with_derivatives
 from qmcmd.core.kernels.types import Array, Derivatives, with_precision
 from qmcmd.estimators.hellmann_feynman import bare, ibp2
@@ -52,12 +52,12 @@ class ZeroVariance(NamedTuple):
 
 def _shapes(t: Array) -> Array:
     """a (3, ...) of t = r / radius. Only the first moves the nucleus too."""
-    return jnp.stack([1 + 3 * t, t * rounded(t), t**2]) * jnp.maximum(1 - t, 0) ** 3
+    return stack([1 + 3 * t, t * rounded(t), t**2]) * jnp.maximum(1 - t, 0) ** 3
 
 
 def _cusp_shape(t: Array) -> Array:
     """What the rounding took from the second shape, in that place."""
-    return jnp.stack([0 * t, t * (1 - rounded(t)) * jnp.maximum(1 - t, 0) ** 3])
+    return stack([0 * t, t * (1 - rounded(t)) * jnp.maximum(1 - t, 0) ** 3])
 
 
 def rounded(t: Array) -> Array:
@@ -83,16 +83,17 @@ class _Fields:
     def curved(self, v: Array) -> Array:
         """v . grad div B."""
         u, inverse, total = self.u, self.inverse, sum_at_sources
-        first = jnp.vstack([self.da, self.h])
-        second = jnp.vstack([self.d2a, self.d2a[1:] + 2 * (self.da[1:] - self.over_r) * inverse])
-        return total((second - first * inverse) * dot(u, v), u) + total(first * inverse, v)
+        outward, dh = dot(u, v), self.d2a[1:] + 2 * (self.da[1:] - self.over_r) * inverse
+
+        def of(first: Array, second: Array) -> Array:
+            return total((second - first * inverse) * outward, u) + total(first * inverse, v)
+
+        return jnp.dstack([of(self.da, self.d2a), of(self.h, dh)])
 
     def stretched(self, tensor: Array) -> Array:
         """d_a B_b tensor_ba."""
         u, total, trace = self.u, sum_at_sources, tensor[0, 0] + tensor[1, 1] + tensor[2, 2]
-        right, left = (
-            jnp.stack([dot(row, u) for row in t]) for t in (tensor, tensor.swapaxes(0, 1))
-        )
+        right, left = (stack(dot(row, u) for row in t) for t in (tensor, tensor.swapaxes(0, 1)))
         outward = (self.da[1:] - 2 * self.over_r) * dot(u, right) + self.over_r * trace
         return jnp.dstack([total(self.da, right), total(outward, u) + total(self.over_r, left)])
 

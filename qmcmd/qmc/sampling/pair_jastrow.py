@@ -8,6 +8,7 @@ log |Psi|^2 at 128 atoms that the Jastrow factor alone would.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -24,12 +25,14 @@ from qmcmd.core.kernels.types import AnyArray, Array, Geometry, State, with_prec
 from qmcmd.core.kernels.waves import plane_waves, wave_vectors
 from qmcmd.qmc.sampling.sampler import Point, Target
 from qmcmd.qmc.wavefunction import long_range
-from qmcmd.qmc.wavefunction.determinants import log_mixture
+from qmcmd.qmc.wavefunction.determinants import Block, log_mixture
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
+from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
 
 POLYNOMIALS = 7
 FITTED_ELECTRONS = 200  # of as many walkers as that takes
 WAVES = 0.4  # for each electron; the longest are kept
+ORBITAL_WAVES = 0.5  # of the bands' waves; at 128 atoms 0.3 loses a seventh of the accepted moves
 SAME, OPPOSITE, ELEMENTS = range(3)
 
 
@@ -82,6 +85,20 @@ class PairJastrow(NamedTuple):
         return materialise(polynomial * (1 - t) ** 2).sum(0)
 
 
+def coarse_blocks(
+    model: NeuralWaveFunction, state: State, electrons: Array, geometry: Geometry
+) -> list[Block]:
+    """The bands on their longest waves alone. J stands in for the others, at far less cost."""
+    assert isinstance(model.orbitals, BlochOrbitals)
+    miller = model.orbitals.miller
+    kept = max(math.ceil(ORBITAL_WAVES * len(miller)), state.bands[0].shape[1])
+    cosines = np.arange(1, 1 + len(miller))[kept:]
+    dropped = np.r_[cosines, cosines + len(miller)]
+    bands = tuple(jnp.delete(each, dropped, 0) for each in state.bands)
+    coarse = replace(model, orbitals=replace(model.orbitals, miller=miller[:kept]))
+    return coarse.factors(state._replace(bands=bands), electrons, geometry)[2]
+
+
 def fit(target: Target, point: Point) -> AnyArray:
     """The coefficients, by least squares on the gradients at a few walkers of the first twist."""
     walkers, electrons, _ = point.electrons.shape
@@ -107,7 +124,7 @@ def _gradients(
 
     def of_walker(x: Array, exact: Array) -> Array:
         terms = jax.jacfwd(lambda c: jax.grad(PairJastrow(model, rounded, c).total)(x))(zeros)
-        bare = jax.grad(lambda y: log_mixture(model.factors(state, x, geometry)[2], y)[0])(x)
+        bare = jax.grad(lambda y: log_mixture(coarse_blocks(model, state, x, geometry), y)[0])(x)
         table = jnp.dstack([terms.reshape(*x.shape, -1), exact - bare])
         return table / (1 + jnp.sum(exact**2 + bare**2, 1))[:, None, None]
 

@@ -28,7 +28,7 @@ from qmcmd.core.kernels.placement import placed, where_the_data_is
 from qmcmd.core.kernels.stacks import over_twists
 from qmcmd.core.kernels.types import AnyArray, Array, Geometry, PyTree, State, with_precision
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
-from qmcmd.qmc.sampling.pair_jastrow import SAME, PairJastrow, fit
+from qmcmd.qmc.sampling.pair_jastrow import SAME, PairJastrow, coarse_blocks, fit
 from qmcmd.qmc.sampling.sampler import (
     Chain,
     Move,
@@ -40,7 +40,6 @@ from qmcmd.qmc.sampling.sampler import (
 )
 from qmcmd.qmc.wavefunction.determinants import Block, excite, invert
 from qmcmd.qmc.wavefunction.neural import NeuralWaveFunction
-from qmcmd.qmc.wavefunction.orbitals.bloch import BlochOrbitals
 
 FLOOR = 0.15  # of the highest occupied band's amplitude
 PALINDROME = 0, 1, 1, 0  # the spins of a move's sweeps
@@ -118,8 +117,9 @@ def _sweeps(
     electrons: Array,
     seeds: Array,
 ) -> tuple[Array, Array]:
-    jastrow = PairJastrow(model, with_precision(geometry, model.settings.precision), coefficients)
-    blocks = [_with_floor(b, model) for b in model.factors(state, electrons[0], geometry)[2]]
+    rounded = with_precision((geometry, coefficients), model.settings.precision)
+    jastrow = PairJastrow(model, *rounded)
+    blocks = [_with_floor(b, model) for b in coarse_blocks(model, state, electrons[0], geometry)]
 
     def of_walker(x: Array, seed: Array) -> tuple[Array, Array]:
         keys = jax.random.split(jax.random.key(seed), len(blocks) + len(PALINDROME))
@@ -144,18 +144,15 @@ def _sweeps(
 
 
 def _with_floor(block: Block, model: NeuralWaveFunction) -> Block:
-    assert isinstance(model.orbitals, BlochOrbitals)
-    (bands,), waves = block.coefficients, len(model.orbitals.miller)
-    count = len(range(sum(model.orbitals.spins))[block.rows])
-    shortest = np.arange(len(bands))[:, None] == [waves, 2 * waves]
+    (bands,), count = block.coefficients, len(range(sum(model.orbitals.spins))[block.rows])
+    shortest = np.arange(len(bands))[:, None] == [len(bands) // 2, len(bands) - 1]
     floor = FLOOR * jnp.linalg.norm(bands[:, count - 1]) * shortest
     return block._replace(coefficients=jnp.hstack([bands, floor])[None])
 
 
 def _orbitals(block: Block, electrons: Array) -> Array:
-    return expand(block.basis(electrons.astype(block.coefficients.real.dtype)), block.coefficients)[
-        0
-    ]
+    functions = block.basis(electrons.astype(block.coefficients.real.dtype))
+    return expand(functions, block.coefficients)[0]
 
 
 def _drawn_occupation(excitations: Array, key: Array) -> Array:

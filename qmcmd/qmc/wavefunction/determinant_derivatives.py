@@ -17,7 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.kernels.arrays import expand, materialise, product, real_product, short_sum
+from qmcmd.core.kernels.arrays import (
+    contract,
+    expand,
+    materialise,
+    product,
+    real_product,
+    short_sum,
+)
 from qmcmd.core.kernels.forward_laplacian import Differentiated
 from qmcmd.core.kernels.types import Array, Derivatives, SlaterField, with_precision
 from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
@@ -66,8 +73,7 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
 
     Single precision would leave spikes there, which give the forces an infinite variance.
     """
-    y = positions.value.T
-    metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
+    y, metric = positions.value.T, _metric(positions)
     own_metric = jnp.einsum("abii->aib", metric)
 
     def along(axis: Array, partner: Array) -> tuple[Array, Array]:
@@ -78,7 +84,7 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
     orbitals = expand(functions, block.coefficients)
     if in_sum:
         orbitals, positions = with_precision((orbitals, positions), "float64")
-        metric = jnp.einsum("aix,bjx->abij", positions.gradient, positions.gradient)
+        metric = _metric(positions)
     matrices = filled(orbitals, block.occupation)
     log, sign, inverse = invert(matrices[0])
 
@@ -89,14 +95,25 @@ def _differentiate(block: Block, positions: Differentiated, in_sum: bool) -> _Fa
         + jnp.sum(matrices[1] * inverse.swapaxes(-1, -2), axis=(-1, -2))
         - jnp.sum(mixed[:, None] * mixed.swapaxes(-1, -2) * metric[:, :, None], axis=(0, 1, 3, 4))
     )
-    gradient = of_lowest = jnp.einsum("aix,aid->xd", positions.gradient, field)
+    gradient = of_lowest = _through_backflow(field, positions)
     if block.occupation is not None:
         lowest = filled(orbitals, None)
         diagonal = jnp.sum(lowest[2:] * invert(lowest[0])[2].swapaxes(-1, -2), axis=-1)
-        of_lowest = jnp.einsum("aix,adi->xd", positions.gradient, diagonal)
+        of_lowest = _through_backflow(diagonal.swapaxes(1, 2), positions)
     parts = with_precision((inverse, mixed), positions.value.dtype.name)
     field_jacobian = _field_jacobian(block, positions, *parts)
     return _Factor(Differentiated(log, gradient, laplacian), sign, of_lowest, field, field_jacobian)
+
+
+def _metric(positions: Differentiated) -> Array:
+    """grad y_ia . grad y_jb, as (a, b, i, j)."""
+    return contract("aix,bjx->abij", positions.gradient, positions.gradient)
+
+
+def _through_backflow(field: Array, positions: Differentiated) -> Array:
+    """A gradient in y (3, n, D), as one in the electrons' coordinates (3 N, D)."""
+    jacobian = positions.gradient.reshape(3 * field.shape[1], -1)
+    return product(field.reshape(len(jacobian), -1).T, jacobian).T
 
 
 def _directional(block: Block, y: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -114,8 +131,8 @@ def _field_jacobian(block: Block, positions: Differentiated, inverse: Array, mix
     z = block.occupation
     rows = inverse if z is None else jnp.hstack([inverse, z @ inverse])
     factors = rows.swapaxes(1, 2), block.coefficients[..., : rows.shape[1]].swapaxes(1, 2)
-    dual = product(*factors) if jnp.iscomplexobj(second[0]) else real_product(*factors)
-    own = jnp.stack([jnp.sum((each * dual).real, -1) for each in second])[UNIT_STRAINS.argmax(0)]
+    dual = real_product(*factors)
+    own = jnp.stack([jnp.sum(each * dual, -1) for each in second])[UNIT_STRAINS.argmax(0)]
     jacobian = positions.gradient.reshape(3, len(y), 3, -1)[..., block.rows]  # dy_jc / dr_ia
     carried = materialise(short_sum(jacobian[:, None] * mixed[:, :, :, None]))  # (D, j, a, i)
     through_others = jnp.einsum("djai,bdij->iabd", carried, mixed)

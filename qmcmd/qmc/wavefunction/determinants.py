@@ -15,7 +15,7 @@ class Block(NamedTuple):
     """One spin's electrons and orbitals."""
 
     rows: slice
-    basis: Callable[[Array], Array]  # positions (n, 3) -> functions (n, B), row by row
+    basis: Callable[[Array], Array]  # positions (n, 3) -> real functions (n, B), row by row
     coefficients: Array  # (determinants, B, n + spare)
     occupation: Array | None = None  # (spare, n): the spare orbitals' part in the first n
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qmcmd.core.kernels.arrays import computed_once, contract
+from qmcmd.core.kernels.arrays import computed_once, contract, materialise
 from qmcmd.core.kernels.forward_laplacian import PairDerivatives
 from qmcmd.core.kernels.types import Array
 from qmcmd.core.kernels.waves import plane_waves
+from qmcmd.core.lattice import UNIT_STRAINS, VOIGT
 
 LARGEST_WAVE = 4.4  # in 1 / rs; shorter waves are within reach of the short-range functions
 BASIS_SIZE = 5
@@ -55,7 +56,7 @@ def _sums(
 
     def felt(phase: Array, with_u: Array, with_w: Array) -> Array:
         rows = jnp.concatenate([for_u[:, None] * with_u, for_w[:, None] * with_w])
-        return contract("fsg,ig->fsi", rows, phase)
+        return contract("ig,gsf->isf", phase, rows.T).T
 
     even, odd = fields(cos, waves.nuclei[0]), fields(sin, waves.nuclei[1])
     by_spin = felt(cos, even[0], -odd[1]) + felt(sin, odd[0], even[1])
@@ -72,20 +73,25 @@ def features(waves: Waves, electrons: Array) -> tuple[Array, Array]:
 
 def feature_derivatives(waves: Waves, electrons: Array) -> tuple[Both, Both]:
     """First for the electrons as sources, then for the nuclei."""
-    g, count = waves.vectors, len(electrons)
+    g = waves.vectors
     squares, outer = jnp.sum(g**2, axis=0), g[:, None] * g
     cos, sin = plane_waves(electrons, g)
-    phases, turned = jnp.hstack([cos, sin]), jnp.hstack([sin, -cos])
+    phases, turned = materialise((jnp.hstack([cos, sin]), jnp.hstack([sin, -cos])))
 
-    def between_electrons(weights: Array, factors: Array, targets: Array) -> Array:
-        """sum_G weight factor (target_i . phase_j), as (factors..., i, j)."""
-        is_up = np.arange(count)[:, None] < waves.up
-        blocks = []
-        for spin, rows in enumerate((slice(waves.up), slice(waves.up, None))):
-            sources = phases * jnp.tile(jnp.where(is_up, weights[spin], weights[1 - spin]), 2)
-            scaled = targets[rows] * jnp.tile(factors, 2)[..., None, :]
-            blocks.append(contract("...ig,jg->...ij", scaled, sources))
-        return jnp.concatenate(blocks, axis=-2)
+    def block(kind: int, targets: slice, sources: slice) -> Array:
+        """(6, i, j): sum_G of w G_a G_b cos(G . x_ij), plus u G_a sin(G . x_ij) where a = b."""
+        u, w = waves.weights[:, kind]
+        factors = w * outer[*np.transpose(VOIGT)], jnp.vstack([u * g, 0 * g])
+        even, odd = materialise([jnp.tile(each, 2)[:, None] for each in factors])
+        rows = even * phases[targets] + odd * turned[targets]
+        return contract("fig,gj->fij", rows, phases[sources].T)
+
+    # The cosines are symmetric in i and j and the sines are not, so one product holds both.
+    up, down = slice(waves.up), slice(waves.up, None)
+    blocks = [[block(0, up, up), block(1, up, down)], [block(1, down, up), block(0, down, down)]]
+    both = materialise(jnp.block(blocks))
+    mirrored = materialise(both[:3].mT)
+    tensor = jnp.vstack([(both[:3] + mirrored) / 2, both[3:]])[UNIT_STRAINS.argmax(0)]
 
     def assemble(
         kinds: tuple[int, int], scalar_jacobian: Array, vector_jacobian: Array, own: Array | float
@@ -106,8 +112,8 @@ def feature_derivatives(waves: Waves, electrons: Array) -> tuple[Both, Both]:
     return (
         assemble(
             (1, 0),
-            -between_electrons(waves.weights[0], g, turned),
-            between_electrons(waves.weights[1], outer, phases),
+            (mirrored - both[:3]) / 2,
+            tensor,
             own=waves.weights[0, 0] @ squares,  # the term j = i is a constant
         ),
         assemble(

@@ -18,7 +18,7 @@ import numpy as np
 
 from qmcmd.core.ions import species
 from qmcmd.core.kernels.forward_laplacian import Differentiated, from_pairs, in_first_channel
-from qmcmd.core.kernels.pairs import cell_volume, pairs
+from qmcmd.core.kernels.pairs import cell_volume, pairs_by_target
 from qmcmd.core.kernels.radial import RadialBasis, pair_sum, pair_sum_derivatives
 from qmcmd.core.kernels.types import Array, Derivatives, Geometry, PyTree, State, with_precision
 from qmcmd.core.kernels.waves import plane_waves, wave_vectors
@@ -174,8 +174,10 @@ class NeuralWaveFunction:
                 scalars = jnp.pad(scalars, ((0, 0), (0, len(odd)), (0, 0)))
                 more = 3 * jnp.pad(parameters["odd_vectors"], ((1, 0), (0, 0), (0, 0)))
                 vectors = jnp.concatenate([vectors, more[kinds]], axis=1)
-            found = pairs(electrons, sources, cell, self.images).by_target()
-            basis = RadialBasis(exponents.astype(dtype), odd.astype(dtype), reach)
+            found = pairs_by_target(electrons, sources, cell, self.images)
+            functions = [(alpha, 0) for alpha in exponents] + [(alpha, 0.5) for alpha in odd]
+            alphas, powers = np.array(functions, dtype).T[..., None, None, None]
+            basis = RadialBasis(alphas, powers, reach)
             scalars, vectors = (each.reshape(-1, each.shape[-1]) for each in (scalars, vectors))
             return Neighbours(found, basis, scalars, vectors, same if sources is None else None)
 

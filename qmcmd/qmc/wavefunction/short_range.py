@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcmd.core.kernels.arrays import materialise
 from qmcmd.core.kernels.forward_laplacian import PairDerivatives
 from qmcmd.core.kernels.pairs import PairsByTarget
 from qmcmd.core.kernels.radial import RadialBasis, by_spin, pooled, pooled_jacobians
@@ -50,9 +51,9 @@ def even_tempered(size: int, narrowest: float, widest: float) -> tuple[np.ndarra
 
 
 def features(neighbours: Neighbours) -> tuple[Array, Array]:
-    (x, squares), radial, for_scalars, for_vectors, same_spin = neighbours
-    basis = by_spin(same_spin, radial.values(squares))
-    return pooled(for_scalars, basis), pooled(for_vectors, basis, x)
+    pairs, radial, for_scalars, for_vectors, same_spin = neighbours
+    moments = radial.moments(pairs, same_spin)
+    return materialise((for_scalars.T @ moments[0], for_vectors.T @ moments[1:]))
 
 
 def feature_derivatives(neighbours: Neighbours) -> tuple[PairDerivatives, PairDerivatives]:

@@ -15,7 +15,7 @@ from qmcmd.core.lattice import minimum_image
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.sampling import surrogate, walkers
 from qmcmd.qmc.sampling.hmc import HamiltonianMonteCarlo
-from qmcmd.qmc.sampling.pair_jastrow import PairJastrow
+from qmcmd.qmc.sampling.pair_jastrow import PairJastrow, coarse_blocks
 from qmcmd.qmc.sampling.sampler import Target, equilibrate
 from qmcmd.qmc.vmc import method
 from qmcmd.settings import VMCSettings
@@ -160,7 +160,7 @@ def test_sweeps_return_the_change_of_the_whole_surrogate_density():
     @jax.vmap
     def log_density(x):
         total = 2 * jastrow.total(x)
-        for block in model.factors(bands.state, x, geometry)[2]:
+        for block in coarse_blocks(model, bands.state, x, geometry):
             orbitals = surrogate._orbitals(surrogate._with_floor(block, model), x[block.rows])
             total += jax.numpy.linalg.slogdet(orbitals @ orbitals.conj().T)[1]
         return total

@@ -10,7 +10,6 @@ from qmcmd import System
 from qmcmd.core.ions import Ion
 from qmcmd.qmc.hamiltonian.hamiltonian import Hamiltonian
 from qmcmd.qmc.optimization.gradient import local_energies
-from qmcmd.qmc.user import UserWaveFunction
 
 SYSTEMS = {
     "real cell": System([1] * 4, FOUR_SITES, TRICLINIC),
@@ -51,10 +50,16 @@ def prepared(name):
 @every_system
 def test_structured_laplacian_is_the_trace_of_the_hessian(name):
     _, derivatives, electrons, (model, state, geometry) = prepared(name)
-    generic = UserWaveFunction(lambda x, *_: model.signed_log_psi(state, x, geometry)[0])
-    expected = quickly(lambda x: generic.derivatives(state, x, geometry._replace(cell=None)))(
-        electrons
-    )
+
+    def parts(x):
+        log = model.signed_log_psi(state, x, geometry)[0]
+        return jnp.stack([log.real, log.imag])
+
+    def nested(x):
+        first, second = jax.jacrev(parts)(x), jnp.einsum("piaia->p", jax.hessian(parts)(x))
+        return first[0] + 1j * first[1], second[0] + 1j * second[1]
+
+    expected = quickly(nested)(electrons)
     gradient, laplacian, *_ = derivatives(electrons)
     assert jnp.iscomplexobj(laplacian) == ("twisted" in name)
     np.testing.assert_allclose(gradient, expected[0], rtol=1e-9)

@@ -96,12 +96,12 @@ class AugmentedOrbitals(BlochOrbitals):
         spin: int,
         rows: slice,
     ) -> Block:
-        def basis(positions: Array) -> Array:
+        def at_atoms(positions: Array) -> list[Array]:
             cores = partial(self._core_functions, geometry, spin, positions)
-            each = map(cores, *species(self.ions), parameters["augmentation"])
-            return jnp.hstack([self.smooth_basis(geometry, positions), *each])
+            elements = map(cores, *species(self.ions), parameters["augmentation"])
+            return [each for part in zip(*elements, strict=True) for each in part]
 
-        return Block(rows, basis, bands[None])
+        return self._joined(rows, geometry, at_atoms, bands)
 
     def _core_functions(
         self,
@@ -111,8 +111,8 @@ class AugmentedOrbitals(BlochOrbitals):
         ion: Ion,
         members: np.ndarray,
         learned: Array,
-    ) -> Array:
-        """Bloch sums (n, 4 x 2 x atoms) of one element."""
+    ) -> list[Array]:
+        """The `bloch_sums` (n, 4 x 2 x atoms) of one element."""
         atom, dtype = self._soft(ion), positions.dtype
         x, squares = pairs(positions, geometry.nuclei[members], geometry.cell, self.images)
         # For a p wave 3 A / r x_a is A Y_1a, times the sqrt(12 pi) that its projection lacks.
@@ -121,10 +121,7 @@ class AugmentedOrbitals(BlochOrbitals):
         rates = atom.exponents.astype(dtype)[:, None, None, None]
         gaussians = jnp.exp(jnp.maximum(-rates * squares, -40)) * envelope(squares, atom.reach)
         s, p = jnp.tensordot(weights, gaussians, 1)
-        values = jnp.concatenate([s[None], p * x[:, None]])
-        if self.twisted:
-            values = self.with_bloch_phase(values, x, geometry, spin)
-        return values.sum(2).reshape(-1, len(positions)).T
+        return self.bloch_sums(jnp.concatenate([s[None], p * x[:, None]]), x, geometry, spin)
 
 
 def bloch_orbitals(ions: Ions) -> type[BlochOrbitals]:

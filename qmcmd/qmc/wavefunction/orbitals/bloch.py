@@ -10,10 +10,10 @@ the nuclei's centroid, so a rigid shift leaves the coefficients as they are. The
 exp(i k . r) is common to a row of the determinant and is taken out of it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -154,10 +154,33 @@ class BlochOrbitals:
         """With the coefficients of any further basis functions that follow from these."""
         return bands
 
-    def with_bloch_phase(self, values: Array, x: Array, geometry: Geometry, spin: int) -> Array:
-        """Functions of the vectors x (3, ...) from an atom, as terms of a periodic sum."""
-        cos, sin = cos_sin(jnp.tensordot(self._bloch_vector(geometry, spin) / (2 * np.pi), x, 1))
-        return jax.lax.complex(values * cos, -values * sin)
+    def bloch_sums(self, values: Array, x: Array, geometry: Geometry, spin: int) -> list[Array]:
+        """Functions (..., K, M, n) of the vectors x (3, K, M, n) from atoms, summed over images.
+
+        The columns (n, ... M) are real: under a twist the imaginary parts follow the real ones.
+        """
+        parts = [values]
+        if self.twisted:
+            turns = jnp.tensordot(self._bloch_vector(geometry, spin) / (2 * np.pi), x, 1)
+            cos, sin = cos_sin(turns)
+            parts = [values * cos, -values * sin]
+        return [each.sum(-3).reshape(-1, x.shape[-1]).T for each in parts]
+
+    def _joined(
+        self,
+        rows: slice,
+        geometry: Geometry,
+        at_atoms: Callable[[Array], list[Array]],
+        bands: Array,
+    ) -> Block:
+        """Of the plane waves, and then the `bloch_sums` of the `bands`' further rows."""
+
+        def basis(positions: Array) -> Array:
+            return jnp.hstack([self.smooth_basis(geometry, positions), *at_atoms(positions)])
+
+        if self.twisted:
+            bands = jnp.vstack([bands, 1j * bands[2 * len(self.miller) + 1 :]])
+        return Block(rows, basis, bands[None])
 
     def blocks(
         self, parameters: PyTree, bands: PyTree, geometry: Geometry, reach: Array | None
@@ -182,30 +205,24 @@ class BlochOrbitals:
     ) -> Block:
         if not (cores := len(self._cores(spin))):
             return Block(rows, partial(self.smooth_basis, geometry), bands[None])
-
-        def basis(positions: Array) -> Array:
-            at = parameters["core_exponents"], geometry, reach, spin, positions
-            return jnp.hstack([self.smooth_basis(geometry, positions), self._core_orbitals(*at)])
-
+        at_atoms = partial(self._core_orbitals, parameters["core_exponents"], geometry, reach, spin)
         # The cores' columns come first, so that the spare bands stay last.
         padded = jnp.pad(bands, ((0, cores), (cores, 0)))
         height, width = padded.shape
         identity = jnp.eye(height, width, -len(bands), padded.dtype)
-        return Block(rows, basis, (padded + identity)[None])
+        return self._joined(rows, geometry, at_atoms, padded + identity)
 
     def _core_orbitals(
         self, logs: Array, geometry: Geometry, reach: Array | None, spin: int, positions: Array
-    ) -> Array:
-        """Bloch sums (n, cores) of smooth 1s functions; the cusp is in the Jastrow factor."""
+    ) -> list[Array]:
+        """The `bloch_sums` of smooth 1s functions; the cusp is in the Jastrow factor."""
         cores = self._cores(spin)
         charges = np.array([[self.ions[core].charge] for core in cores], positions.dtype)
         scales = jnp.exp(logs[species(self.ions)[1].argmax(0)[cores]])
         vectors, squares = pairs(positions, geometry.nuclei[cores], geometry.cell, self.images)
         radii = jnp.sqrt(squares + charges**-2)
         values = jnp.exp(-(charges - 0.3) * scales[:, None] * radii) * envelope(squares, reach)
-        if self.twisted:
-            values = self.with_bloch_phase(values, vectors, geometry, spin)
-        return values.sum(0).T
+        return self.bloch_sums(values, vectors, geometry, spin)
 
     def describe(self, parameters: PyTree) -> dict[str, str]:
         cores = " and core functions" * any(ion.element > 2 for ion in self.ions)
