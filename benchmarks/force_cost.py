@@ -1,6 +1,7 @@
 """A force's cost, its squared error x the core-seconds of a whole MD step, against the release.
 
-Each side has a core of its own, and uses its shipped model as it is.
+Each side has a core of its own. Hydrogen has that side's shipped model as it is; silicon and water
+are optimised for equally many steps, and water keeps its default warm starts.
 """
 
 import io
@@ -11,6 +12,7 @@ import sys
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +20,33 @@ from qmcmd.core.estimate import Estimate
 
 RELEASE = "f3395c2"
 HERE = Path(__file__).parent
-STEPS = {16: 9, 54: 5, 96: 3, 128: 3}  # the first compiles, and is not timed
-TWISTED = {"twists": [2, 2, 2]}
-CELLS = {
-    16: (HERE / "cells/h16_disordered.xyz", {"samples": 8192} | TWISTED, 256),
-    54: (HERE / "cells/h54_disordered.xyz", {"samples": 2048} | TWISTED, 64),
-    96: (
-        HERE.parents[1] / "shared/structures/P150T2000config60.xyz",
-        {"samples": 1024} | TWISTED,
-        32,
-    ),
-    128: (HERE / "cells/h128_disordered.xyz", {"samples": 1024} | TWISTED, 32),
+
+
+class Case(NamedTuple):
+    structure: Path
+    settings: dict
+    steps: int  # the first compiles, and is not timed
+
+
+def cell(name: str, samples: int, walkers: int, first: int = 0, warm: int = 0) -> tuple[Path, dict]:
+    sampling = {"samples": samples, "twists": [2, 2, 2], "sampling": {"walkers": walkers}}
+    steps = {"optimization_steps": first, "optimization": {"warm_steps": warm}}
+    return HERE / name, sampling | steps
+
+
+SILICON, OF_SILICON = cell("cells/si8_disordered.xyz", 1024, 64, first=40)
+CCECP = {"pseudopotentials": "ccecp"}
+HYDROGEN = {
+    "16 H": Case(*cell("cells/h16_disordered.xyz", 8192, 256), 9),
+    "54 H": Case(*cell("cells/h54_disordered.xyz", 2048, 64), 5),
+    "96 H": Case(*cell("../../shared/structures/P150T2000config60.xyz", 1024, 32), 3),
+    "128 H": Case(*cell("cells/h128_disordered.xyz", 1024, 32), 3),
 }
+PSEUDOPOTENTIALS = {
+    "8 Si": Case(SILICON, OF_SILICON | CCECP, 3),
+    "water": Case(HERE / "cells/water.xyz", {"optimization_steps": 200} | CCECP, 3),
+}
+WARM_START = Case(*cell("cells/h54_disordered.xyz", 256, 256, first=2, warm=12), 3)
 
 
 def released_python() -> Path:
@@ -45,11 +62,10 @@ def released_python() -> Path:
     return folder / "bin/python"
 
 
-def side_by_side(structure: Path, options: dict, walkers: int, steps: int) -> list[list[dict]]:
+def side_by_side(case: Case) -> list[list[dict]]:
     """The steps of the release, and today's."""
-    frozen = {"optimization_steps": 0, "optimization": {"warm_steps": 0}}
-    settings = json.dumps(options | frozen | {"sampling": {"walkers": walkers}})
-    arguments = "-W", "ignore", HERE / "peers/md_steps.py", structure, settings, str(steps)
+    script, settings = HERE / "peers/md_steps.py", json.dumps(case.settings)
+    arguments = "-W", "ignore", script, case.structure, settings, str(case.steps)
     pythons, cores = (released_python(), sys.executable), sorted(os.sched_getaffinity(0))
     runs = [
         subprocess.Popen([python, *arguments, str(core)], stdout=subprocess.PIPE)
@@ -71,18 +87,26 @@ def ratio(above: list[Estimate], below: list[Estimate]) -> Estimate:
     return Estimate(mean, mean * np.linalg.norm([e.error / e.mean for e in above + below]))
 
 
-def against_the_release() -> Iterator[str]:
-    for atoms, (structure, *settings) in CELLS.items():
-        if not structure.exists():
+def seconds(steps: list[dict]) -> Estimate:
+    return Estimate.of(np.array([step["seconds"] for step in steps[1:]]))
+
+
+def against_the_release(cases: dict[str, Case]) -> Iterator[str]:
+    for system, case in cases.items():
+        if not case.structure.exists():
             continue
-        sides = side_by_side(structure, *settings, STEPS[atoms])
-        then, now = (Estimate.of(np.array([s["seconds"] for s in steps[1:]])) for steps in sides)
+        then, now = map(seconds, sides := side_by_side(case))
         noise = [np.sqrt(squared_errors(steps, "forces")[0].mean) for steps in sides]
         yield (
-            f"{atoms} atoms: a step took {then} s for {noise[0]:.2f} eV/Å, "
-            f"and takes {now} s for {noise[1]:.2f}"
+            f"{system}: a step took {then} s for {noise[0]:.3g} eV/Å, "
+            f"and takes {now} s for {noise[1]:.3g}"
         )
-        for name in "forces", "stress":
+        for name in sorted({"forces", "stress"} & sides[0][0].keys()):
             pairs = zip(*(squared_errors(steps, name) for steps in sides), strict=True)
             stated, spread = (ratio([old, then], [new, now]) for old, new in pairs)
-            yield f"{atoms} atoms: {name} cheaper by {stated} as stated, and {spread} by the spread"
+            yield f"{system}: {name} cheaper by {stated} as stated, and {spread} by the spread"
+
+
+def warm_start() -> Iterator[str]:
+    then, now = map(seconds, side_by_side(WARM_START))
+    yield f"54 H: 12 steps took {then} s and take {now} s, a ratio of {ratio([then], [now])}"

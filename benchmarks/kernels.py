@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import resource
 from collections.abc import Iterator
 from unittest import mock
 
@@ -12,6 +13,7 @@ import numpy as np
 from timing import hydrogen, in_turns, milliseconds
 
 from qmcmd.core.estimate import Estimate
+from qmcmd.core.kernels import pairs, radial
 from qmcmd.core.kernels.compiler import known_options, over_walkers
 from qmcmd.core.ranks import Ranks
 from qmcmd.qmc.engine.engine import Engine
@@ -25,7 +27,7 @@ from qmcmd.qmc.vmc.chains import samples
 from qmcmd.qmc.vmc.state import Context
 from qmcmd.qmc.wavefunction.orbitals import occupations
 
-WALKERS = {2: 256, 3: 32, 4: 8}
+WALKERS = {2: 256, 3: 32, 4: 8, 6: 8}
 
 
 @contextlib.contextmanager
@@ -38,7 +40,8 @@ def _in_plain_operations() -> Iterator[None]:
             jnp.cos(2 * np.pi * x),
             jnp.sin(2 * np.pi * x),
         ),
-        "qmcmd.core.kernels.radial._floored_exp": lambda x: jnp.exp(jnp.maximum(x, -40)),
+        "qmcmd.core.kernels.radial._gaussian_sums": radial._plain_sums,
+        "qmcmd.core.kernels.pairs._separations": pairs._separations.fun,
         "qmcmd.qmc.wavefunction.determinants.log_determinant": lambda x: jnp.linalg.slogdet(x)[
             ::-1
         ],
@@ -145,13 +148,23 @@ def compiler_options() -> Iterator[str]:
 
 
 def sizes() -> Iterator[str]:
-    cases = [case(repeats) for repeats in WALKERS]
+    cases = [case(repeats) for repeats in (2, 3, 4)]
     seconds = in_turns(*(each.full_sample for each in cases), rounds=5)
     for each, times in zip(cases, seconds, strict=True):
         yield f"{each.atoms} atoms: {milliseconds(times, each.walkers)} per sample with forces"
     logs = np.log(seconds / [[each.walkers] for each in cases])
     powers = np.diff(logs, axis=0) / np.diff(np.log([[each.atoms] for each in cases]), axis=0)
     yield "powers of N: " + " and ".join(str(Estimate.of(power)) for power in powers)
+
+
+def large_cell() -> Iterator[str]:
+    cases = [Case(repeats, twist=[0.25] * 3) for repeats in (4, 6)]
+    small, large = in_turns(*(each.full_sample for each in cases), rounds=4)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    yield (
+        f"432 atoms: {milliseconds(large, cases[1].walkers)} per sample with forces, "
+        f"{Estimate.of(large / small)} times that of 128; this process took at most {peak:.1f} GiB"
+    )
 
 
 def matrix_product_share() -> Iterator[str]:

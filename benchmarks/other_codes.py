@@ -13,14 +13,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 from ase.units import Bohr, Hartree
+from force_cost import ratio
 from kernels import case
-from timing import in_turns, milliseconds
+from timing import in_turns
 
 from qmcmd.core.estimate import Estimate
 
 PEERS = Path(__file__).with_name("peers")
 BOND, EXACT_FORCE = 1.2, 0.107128  # bohr and Ha / bohr; Pachucki, Phys. Rev. A 82, 032509
 FORCE_ERROR = 1e-3  # Ha / bohr, so that two error bars make the 2 mHa / bohr asked for
+SWEEPS, LAGS = 16, 6  # in a turn against PyQMC; of the autocorrelation
 TRAINING_STEPS, SAMPLING_STEPS = 50, 30  # of DeepQMC, whose default is 1000 of each
 
 
@@ -35,22 +37,42 @@ def installed(name: str, version: str, python: str) -> Path:
     return folder
 
 
+def inefficiency(energies: np.ndarray) -> Estimate:
+    """The samples (sweeps, W) that make one independent value, from the first few lags."""
+    x = (energies - energies.mean()) / energies.std()
+    return Estimate.of(1 + 2 * sum(np.mean(x[lag:] * x[:-lag], 0) for lag in range(1, LAGS + 1)))
+
+
 def against_pyqmc() -> Iterator[str]:
-    """The peer makes a sweep each time that it is given a line, and then says how many samples."""
     python = installed("pyqmc", "0.8.0", sys.executable) / "python"
+    for repeats in 2, 3:
+        yield _energy_against_pyqmc(python, repeats)
+
+
+def _energy_against_pyqmc(python: Path, repeats: int) -> str:
+    """The peer makes its sweeps each time that it is given a line, and prints their energies."""
+    ours, series = case(repeats), ([], [])
+    command = [python, PEERS / "pyqmc_sample.py", *map(str, (repeats, ours.walkers, SWEEPS))]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([python, PEERS / "pyqmc_sample.py"], **pipes) as peer:
+    with subprocess.Popen(command, **pipes) as peer:
 
-        def sweep() -> int:
+        def our_sweeps() -> None:
+            series[0].extend(np.real(ours.energy_sample()) for _ in range(SWEEPS))
+
+        def their_sweeps() -> None:
             print(file=peer.stdin, flush=True)
-            return int(peer.stdout.readline())
+            series[1].extend(json.loads(peer.stdout.readline()))
 
-        walkers = sweep()
-        ours, theirs = in_turns(case(2).energy_sample, sweep, rounds=3)
-    ratio = Estimate.of(theirs / walkers / (ours / case(2).walkers))
-    yield (
-        f"16 atoms: qmcmd {milliseconds(ours, case(2).walkers)}, PyQMC "
-        f"{milliseconds(theirs, walkers)} per sample of the energy, ratio {ratio}"
+        seconds = in_turns(our_sweeps, their_sweeps, rounds=4) / (SWEEPS * ours.walkers)
+    # The first turn equilibrates.
+    costs = [
+        [Estimate.of(1e3 * times), inefficiency(np.array(energies[SWEEPS:]))]
+        for times, energies in zip(seconds, series, strict=True)
+    ]
+    sides = (f"{time} ms x {samples} samples" for time, samples in costs)
+    return (
+        f"{ours.atoms} atoms: an independent energy takes {' and in PyQMC '.join(sides)}, "
+        f"a ratio of {ratio(costs[1], costs[0])}"
     )
 
 

@@ -5,6 +5,7 @@ Run it on an idle machine with two cores or more.
 
 import os
 import sys
+from functools import partial
 
 # One thread, as on a rank. It must be set before JAX and NumPy are imported.
 os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
@@ -22,11 +23,14 @@ import waiting
 
 BENCHMARKS = {
     "forces": kernels.forces_against_energy,
-    "force-cost": force_cost.against_the_release,
+    "force-cost": partial(force_cost.against_the_release, force_cost.HYDROGEN),
+    "ecp-cost": partial(force_cost.against_the_release, force_cost.PSEUDOPOTENTIALS),
+    "warm-start": force_cost.warm_start,
     "waiting": waiting.against_the_release,
     "laplacian": kernels.structured_against_folx,
     "compiler": kernels.compiler_options,
     "sizes": kernels.sizes,
+    "large": kernels.large_cell,
     "share": kernels.matrix_product_share,
     "ranks": processes.two_ranks,
     "twists": processes.many_twists,

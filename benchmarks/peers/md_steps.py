@@ -19,7 +19,8 @@ atoms, records = ase.io.read(structure), []
 with QMCCalculator(quiet=True, **json.loads(settings)) as atoms.calc:
     for _ in range(int(steps)):
         start = time.perf_counter()
-        record = {"forces": atoms.get_forces().tolist(), "stress": atoms.get_stress().tolist()}
+        record = {"forces": atoms.get_forces().tolist()}
+        record |= {"stress": atoms.get_stress().tolist()} if atoms.pbc.all() else {}
         errors = {f"{name}_error": atoms.calc.errors[name].tolist() for name in record}
         records.append(record | errors | {"seconds": time.perf_counter() - start})
         # A rigid shift is a new geometry, with all its set-up, and has the same forces.

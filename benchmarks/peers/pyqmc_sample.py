@@ -1,18 +1,31 @@
-"""PyQMC's Slater-Jastrow on 16 H, BCC, rs 1.31: one sweep and its local energies per input line."""
+"""PyQMC's Slater-Jastrow on BCC hydrogen at rs 1.31. Each line of input asks for local energies.
+
+python pyqmc_sample.py REPEATS WALKERS SWEEPS
+"""
 
 import contextlib
 import itertools
+import json
 import sys
 
 import numpy as np
 import pyqmc.api as pyq
 from pyscf.pbc import dft, gto
 
-WALKERS = 256
+repeats, count, sweeps = map(int, sys.argv[1:])
+found = []
 
-side = (4 * np.pi / 3 * 16) ** (1 / 3) * 1.31
-corners = np.array(list(itertools.product(range(2), repeat=3)))
-positions = np.vstack([corners, corners + 0.5]) * side / 2
+
+class KeptEnergies(pyq.EnergyAccumulator):
+    def __call__(self, *arguments):
+        parts = super().__call__(*arguments)
+        found.append(parts["total"].real.tolist())
+        return parts
+
+
+side = (8 * np.pi / 3) ** (1 / 3) * 1.31 * repeats
+corners = np.array(list(itertools.product(range(repeats), repeat=3)))
+positions = np.vstack([corners, corners + 0.5]) * side / repeats
 with contextlib.redirect_stdout(sys.stderr):
     cell = gto.Cell(
         atom=[("H", position) for position in positions],
@@ -27,12 +40,11 @@ with contextlib.redirect_stdout(sys.stderr):
     orbitals.max_cycle = 3  # the cost of a sample does not depend on the orbitals' quality
     orbitals.kernel()
     wave_function, _ = pyq.generate_wf(cell, orbitals)
-    walkers = pyq.initial_guess(cell, WALKERS)
-    energy = {"energy": pyq.EnergyAccumulator(cell)}
+    walkers = pyq.initial_guess(cell, count)
+    energy = {"energy": KeptEnergies(cell)}
 
-STEPS = 4  # in a call, so that its first full evaluation is a small part
 for _ in sys.stdin:
     _, walkers = pyq.vmc(
-        wave_function, walkers, nblocks=1, nsteps_per_block=STEPS, accumulators=energy
+        wave_function, walkers, nblocks=1, nsteps_per_block=sweeps, accumulators=energy
     )
-    print(WALKERS * STEPS, flush=True)
+    print(json.dumps(found[-sweeps:]), flush=True)

@@ -169,6 +169,20 @@ def test_sweeps_return_the_change_of_the_whole_surrogate_density():
     np.testing.assert_allclose(change, log_density(end) - log_density(start), atol=1e-5)
 
 
+def test_the_surrogates_orbitals_are_the_bands_without_their_shortest_waves():
+    system = CASES["twisted, mixed, unequal spins"]
+    model, _, geometry, bands = perturbed_model(system)
+    (x,) = walkers.place(system, 1, np.random.default_rng(0))
+    coarse = coarse_blocks(model, bands.state, x, geometry)[0]
+    kept, miller = coarse.coefficients.shape[1] // 2, np.array(model.orbitals.miller)
+    waves = 2 * np.pi * miller @ np.linalg.inv(system.cell).T
+    lengths, angles = np.linalg.norm(waves, axis=1), (x - system.positions.mean(0)) @ waves.T
+    assert lengths[:kept].max() <= lengths[kept:].min() + 1e-9
+    cos, sin = (f(angles) * (np.arange(len(miller)) < kept) for f in (np.cos, np.sin))
+    expected = np.hstack([np.full((len(x), 1), 0.5**0.5), cos, sin]) @ bands.state.bands[0]
+    np.testing.assert_allclose(surrogate._orbitals(coarse, x), expected, atol=1e-9)
+
+
 def test_walkers_move_where_the_surrogate_is_no_guide():
     random = np.random.default_rng(0)
     sampler, chain = started(CASES["real"], random, 4096, noise=0.15)
